@@ -49,14 +49,16 @@ class ArrivalClock:
     def arrival_us(self, ancillary: Ancillary) -> int:
         for level, kind, data in ancillary:
             if kind == _SO_TIMESTAMPNS and level == socket.SOL_SOCKET:
-                seconds, nanoseconds = _TIMESPEC.unpack(data)
-                stamp_us = (seconds * 1_000_000_000 + nanoseconds - self._wall_ahead_ns) // 1000
-                if stamp_us > self._latest_us:
-                    self._latest_us = now_us()
-                    stamp_us = min(stamp_us, self._latest_us)
-                break
-        else:
-            stamp_us = now_us()
+                return self.date_us(*_TIMESPEC.unpack(data))
+        self._earliest_us = max(self._earliest_us, now_us())
+        return self._earliest_us
+
+    def date_us(self, seconds: int, nanoseconds: int) -> int:
+        """When the next message arrived, from its stamp."""
+        stamp_us = (seconds * 1_000_000_000 + nanoseconds - self._wall_ahead_ns) // 1000
+        if stamp_us > self._latest_us:
+            self._latest_us = now_us()
+            stamp_us = min(stamp_us, self._latest_us)
         if stamp_us > self._earliest_us:
             self._earliest_us = stamp_us
         return self._earliest_us

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated
 
@@ -21,7 +22,7 @@ from cidpd.clock import now_us
 from cidpd.endpoint import parse_endpoint
 from cidpd.errors import UserError
 from cidpd.phy import udp
-from cidpd.phy.driver import Driver, DriverContext
+from cidpd.phy.driver import Driver, DriverContext, task_wait_us
 from cidpd.phy.faults import CountsFaults, ReportsErrors
 from cidpd.protocol.values import Direction, Reception, make
 from cidpd.tomlfile import convert
@@ -29,6 +30,7 @@ from testbed.seeds import stream
 
 MAX_HELD_FRAMES = 65_536  # One more is dropped and counted.
 
+_arrival_us = itemgetter(0)
 _Milliseconds = Annotated[float, Meta(ge=0)]
 
 log = logging.getLogger(__name__)
@@ -56,19 +58,11 @@ class ShapingOptions(Struct, frozen=True, forbid_unknown_fields=True):
 
 class _Link:
     def __init__(self, shape: ShapedLink, seed: int) -> None:
-        self._loss = shape.loss
-        self._least_us = (shape.delay_ms - shape.jitter_ms) * 1000 + 0.5  # The half rounds.
-        self._range_us = 2000 * shape.jitter_ms
-        self._draw = stream(seed, "link", shape.label or shape.peer).random
-        self._toggles_us = sorted(round(at_s * 1e6) for at_s in shape.toggles_s)
-
-    def delay_us(self, sent_us: int, zero_us: int | None) -> int | None:
-        """None for a frame that is lost."""
-        lost, spread = self._draw() < self._loss, self._draw()
-        if lost or (zero_us is not None and bisect_right(self._toggles_us, sent_us - zero_us) % 2):
-            return None
-        delay_us = int(self._least_us + spread * self._range_us)
-        return delay_us if delay_us > 0 else 0
+        self.loss = shape.loss
+        self.least_us = (shape.delay_ms - shape.jitter_ms) * 1000 + 0.5  # The half rounds.
+        self.range_us = 2000 * shape.jitter_ms
+        self.draw = stream(seed, "link", shape.label or shape.peer).random
+        self.toggles_us = sorted(round(at_s * 1e6) for at_s in shape.toggles_s)
 
 
 class ShapedDriver:
@@ -82,6 +76,7 @@ class ShapedDriver:
         """The peers of `inner` are those of `options.links`, in the same order."""
         self.medium = inner.medium
         self.directions, self.transmit = inner.directions, inner.transmit
+        self.task_wait_us = task_wait_us(inner)
         self._inner = inner
         self._clock_us = clock_us
         self._links: dict[Direction, _Link] = {
@@ -102,21 +97,28 @@ class ShapedDriver:
         return self._inner.last_error(direction) if isinstance(self._inner, ReportsErrors) else None
 
     def receive(self) -> list[Reception]:
-        if self._zero_us is None and self._zero_file is not None:
+        if self._zero_file is not None:
             with suppress(OSError, ValueError):
-                self._zero_us = int(self._zero_file.read_bytes())
-        held = self._held
-        for sent_us, origin, frame, _ in self._inner.receive():
-            link = self._links.get(origin)
-            delay_us = 0 if link is None else link.delay_us(sent_us, self._zero_us)
-            if delay_us is None:
-                continue
-            if len(held) < MAX_HELD_FRAMES:
-                held.append(make(Reception, (sent_us + delay_us, origin, frame, None)))
-            else:
-                self._faults["shaper_full"] += 1
-        held.sort()
-        due = bisect_right(held, (self._clock_us() + 1,))
+                self._zero_us, self._zero_file = int(self._zero_file.read_bytes()), None
+        held, zero_us = self._held, self._zero_us
+        for at_us, origin, frame, _ in self._inner.receive():
+            if link := self._links.get(origin):
+                lost, delay_us = (
+                    link.draw() < link.loss,
+                    link.least_us + link.draw() * link.range_us,
+                )
+                if lost or (
+                    zero_us is not None and bisect_right(link.toggles_us, at_us - zero_us) % 2
+                ):
+                    continue
+                if delay_us > 0:
+                    at_us += int(delay_us)
+            held.append(make(Reception, (at_us, origin, frame, None)))
+        if len(held) > MAX_HELD_FRAMES:
+            self._faults["shaper_full"] += len(held) - MAX_HELD_FRAMES
+            del held[MAX_HELD_FRAMES:]
+        held.sort(key=_arrival_us)
+        due = bisect_right(held, self._clock_us(), key=_arrival_us)
         self._held = held[due:]
         return held[:due]
 

@@ -21,6 +21,7 @@ LINK_OVERHEAD_BYTES = COUNTER_BYTES + TAG_BYTES
 MAX_COUNTER = 2**48
 
 _pack_counter, _read_counter = struct.Struct(">Q").pack, struct.Struct(">Q").unpack_from
+_TAG, _SEALED = slice(-TAG_BYTES, None), slice(COUNTER_BYTES, None)
 
 SALT_BYTES = 16
 GREETING_OVERHEAD_BYTES = SALT_BYTES + TAG_BYTES
@@ -45,20 +46,20 @@ class LinkSealer:
         self._mask = ciphers.Cipher(block_cipher, ciphers.modes.ECB()).encryptor().update
 
     def seal(self, counter: int, plaintext: bytes) -> bytes:
-        if not 0 <= counter < MAX_COUNTER:
+        if counter // MAX_COUNTER:
             raise ValueError(f"the frame counter {counter} is out of range")
         sealed = self._encrypt(nonce(counter), plaintext, None)
-        return _pack_counter(counter ^ _read_counter(self._mask(sealed[-TAG_BYTES:]))[0]) + sealed
+        return _pack_counter(counter ^ _read_counter(self._mask(sealed[_TAG]))[0]) + sealed
 
     def open(self, frame: bytes) -> tuple[int, bytes] | None:
         """The counter and plaintext of an authentic frame, which may still be a replay."""
         if len(frame) < LINK_OVERHEAD_BYTES:
             return None
-        counter = _read_counter(frame)[0] ^ _read_counter(self._mask(frame[-TAG_BYTES:]))[0]
+        counter = _read_counter(frame)[0] ^ _read_counter(self._mask(frame[_TAG]))[0]
         if counter >= MAX_COUNTER:  # all but 1 in 65,536 frames under another key stop here
             return None
         try:
-            return counter, self._decrypt(nonce(counter), frame[COUNTER_BYTES:], None)
+            return counter, self._decrypt(nonce(counter), frame[_SEALED], None)
         except InvalidTag:
             return None
 

@@ -90,6 +90,7 @@ class Clients:
         tallies: Tallies,
     ) -> None:
         self.behind = False
+        self.on_request: Callable[[], None] = lambda: None
         self._name = name
         self._send = send
         self._status = status
@@ -252,6 +253,7 @@ class Clients:
             case _:
                 try:
                     self._to_answer.send_nowait((connection, request))
+                    self.on_request()
                 except trio.WouldBlock:
                     cause = "too many operator requests at once; try again"
                     connection.write(appwire.Failure(request.request, cause))

@@ -41,13 +41,18 @@ class TakesNotices(Protocol):
 class Operator:
     def __init__(
         self,
-        applications: list[Application],
+        clients: Clients,
         jobs: list[Callable[[Pause], Awaitable[None]]],
         observe: Callable[[Delivery], None],
     ) -> None:
-        self.applications = applications
+        self.applications: list[Application] = [clients]
         self.observe = observe  # To be called with every delivery, beside `Ports.deliver`.
+        self._clients = clients
         self._jobs = jobs
+
+    def on_request(self, wake: Callable[[], None]) -> None:
+        """`wake` is called on the tick, when a request has been left for a task to answer."""
+        self._clients.on_request = wake
 
     def tasks(self, wait_for_quiet: Pause) -> list[Task]:
         return [partial(job, wait_for_quiet) for job in self._jobs]
@@ -89,7 +94,7 @@ def attach(
         name_peers, bits = config.metrics_name_peers, driver.medium.equivocation_bits
         registry = make_registry(status, tallies, node.flows, flow_stats, name_peers, bits)
         jobs.append(partial(serve_scrapes, listener, registry))
-    return Operator([clients], jobs, flow_stats.observe)
+    return Operator(clients, jobs, flow_stats.observe)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ Everything that can fail by the user's mistake is opened before the first tick, 
 import logging
 import os
 import signal
+import sys
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
@@ -25,9 +26,10 @@ from cidpd.daemon.ports import Ports
 from cidpd.daemon.prepare import prepare_driver
 from cidpd.daemon.tallies import Tallies
 from cidpd.daemon.ticks import Application, TickLoop
-from cidpd.daemon.timer import open_timer
+from cidpd.daemon.timer import Urgency, open_timer
 from cidpd.daemon.tun import Tunnel
 from cidpd.daemon.tundevice import open_tun
+from cidpd.daemon.wander import wander_steps_us
 from cidpd.daemon.watch import WatchingTimer
 from cidpd.errors import UserError
 from cidpd.protocol.node import Node
@@ -114,6 +116,7 @@ async def serve(config: Config, on_ready: Callable[[], None]) -> None:
 
         applications: list[Application | None] = [*operator.applications, forwards, tunnel]
         watcher = WatchingTimer(timer, tunnel) if tunnel else None
+        keeps_time = driver.medium.shared or driver.medium.timed  # In slots, or in the device.
         ticks = TickLoop(
             node=node,
             settings=config.settings,
@@ -124,7 +127,10 @@ async def serve(config: Config, on_ready: Callable[[], None]) -> None:
             check_directions=check_directions,
             host_lateness=tallies.host_lateness,
             sleeper=watcher,
+            wander_us=None if keeps_time else wander_steps_us(config.settings),
+            urgency=None if driver.medium.timed else _ask_for_urgency(config),
         )
+        operator.on_request(ticks.admit_others)
         tasks = [ticks.run, membership.run, *operator.tasks(ticks.wait_for_quiet)]
         if watcher:
             tasks.append(watcher.run)
@@ -140,6 +146,19 @@ async def serve(config: Config, on_ready: Callable[[], None]) -> None:
         async with trio.open_nursery() as nursery:
             for task in tasks:
                 nursery.start_soon(task)
+
+
+def _ask_for_urgency(config: Config) -> Urgency | None:
+    if not (config.settings.urgent_sends and sys.platform == "linux"):
+        return None
+    try:
+        return Urgency()
+    except OSError:
+        log.info(
+            "no real-time priority for sends, so their times show more of this host's load; "
+            "grant it with `ulimit -r 1` or CAP_SYS_NICE"
+        )
+        return None
 
 
 def _open_tunnel(

@@ -8,14 +8,14 @@
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn, Protocol
 
 import trio
 
 from cidpd.daemon.tallies import Histogram
-from cidpd.daemon.timer import Timer
-from cidpd.phy.driver import Directions, Driver
+from cidpd.daemon.timer import Timer, Urgency
+from cidpd.phy.driver import TASK_WAIT_US, Directions, Driver, task_wait_us
 from cidpd.protocol.node import Node
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Delivery, Emission
@@ -24,7 +24,7 @@ BLOCKING_US = 2500  # The end of a lead that is waited out without Trio.
 GUARD_US = 300  # Deliveries stop this long before a send time.
 POLL_US = 50_000  # Applications are heard at least this often, however long the tick.
 SPARE_WORK_US = 2000  # The longest that applications are served between two wake-ups.
-OTHERS_US = 50_000  # Other tasks get a sleep's worth of time at least this often.
+OTHERS_US = TASK_WAIT_US  # Other tasks get a sleep this often, unless the driver is more patient.
 QUIET_US = 10_000  # Other tasks do not start their work this close to a tick.
 
 
@@ -53,6 +53,8 @@ class TickLoop:
         check_directions: Callable[[Directions], None],
         host_lateness: Histogram,
         sleeper: Timer | None = None,
+        wander_us: Iterator[int] | None = None,
+        urgency: Urgency | None = None,
     ) -> None:
         self._node = node
         self._tick_us = settings.tick_us
@@ -65,6 +67,8 @@ class TickLoop:
         self._timed = driver.medium.timed
         self._timer = timer
         self._sleeper = sleeper or timer
+        self._wander_us = wander_us
+        self._urgency = urgency
         self._applications = applications
         self._deliver = deliver
         self._check_directions = check_directions
@@ -74,6 +78,7 @@ class TickLoop:
         self._deliveries: deque[Delivery] = deque()
         self._now_us = self._polled_us = timer.now_us()
         self._resume_us = 0  # The core is left alone until then, so that it skips a missed tick.
+        self._others_us = task_wait_us(driver)
         self._others_due_us = 0
         self._others_wait = False
         self._awaiting_quiet = trio.lowlevel.ParkingLot()
@@ -84,11 +89,15 @@ class TickLoop:
         timer, sleeper = self._timer, self._sleeper
         while True:
             await sleeper.wait_until(self._wake_us())
-            self._others_due_us = timer.now_us() + OTHERS_US
+            self._others_due_us = timer.now_us() + self._others_us
             self._step()
             while (wake_us := self._wake_us()) < self._others_due_us > self._now_us:
                 sleeper.block_until(wake_us)
                 self._step()
+
+    def admit_others(self) -> None:
+        """Gives the next sleep to other tasks, since one has something to do."""
+        self._others_due_us = 0
 
     async def wait_for_quiet(self) -> None:
         """Returns when a millisecond or two of other work is least likely to delay a frame."""
@@ -135,10 +144,16 @@ class TickLoop:
                     self._sealed = sorted([*self._sealed, *emissions], key=lambda e: e.send_at_us)
                 else:
                     self._sealed = emissions
+                if began and self._wander_us:
+                    node.next_tick_us += next(self._wander_us)
         if self._sealed and self._sealed[0].send_at_us - now_us <= BLOCKING_US:
             self._send()
             began = True
-        self._use_spare_time()
+        if self._deliveries:
+            self._hand_out(self._sealed[0].send_at_us - GUARD_US if self._sealed else None)
+        for application in self._applications:
+            if application.behind:
+                self._catch_up(application)
         if self._others_wait and began and not self._sealed:
             self._awaiting_quiet.unpark()
             self._others_wait = bool(self._awaiting_quiet)
@@ -163,8 +178,12 @@ class TickLoop:
             send_at_us = self._earliest_send_us
         if self._deliveries:
             self._hand_out(send_at_us - GUARD_US)
+        if urgency := self._urgency:
+            urgency.begin()
         self._timer.block_until(send_at_us)
         self._transmit(due)
+        if urgency:
+            urgency.end()
 
     def _transmit(self, emissions: Sequence[Emission]) -> None:
         now_us = self._timer.now_us()
@@ -179,11 +198,7 @@ class TickLoop:
         while self._deliveries and (until_us is None or self._timer.now_us() < until_us):
             self._deliver(self._deliveries.popleft())
 
-    def _use_spare_time(self) -> None:
-        if self._deliveries:
-            self._hand_out(self._sealed[0].send_at_us - GUARD_US if self._sealed else None)
-        for application in self._applications:
-            if application.behind:
-                now_us = self._timer.now_us()
-                spare_us = min(self._busy_at_us(), self._node.deadline_us) - now_us
-                application.catch_up(now_us + min(spare_us // 2, SPARE_WORK_US))
+    def _catch_up(self, application: Application) -> None:
+        now_us = self._timer.now_us()
+        spare_us = min(self._busy_at_us(), self._node.deadline_us) - now_us
+        application.catch_up(now_us + min(spare_us // 2, SPARE_WORK_US))

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Protocol
 
 import trio
@@ -29,6 +30,24 @@ class Timer(Protocol):
 
     def block_until(self, at_us: int) -> None:
         """Lets no other task run."""
+
+
+class Urgency:
+    """Real-time priority for one sleep and the send after it.
+
+    Otherwise the wake-up waits for whatever else runs, and that is more when traffic flows. All
+    other work keeps the usual priority, so no flood can starve the host.
+    """
+
+    def __init__(self) -> None:
+        """Raises `OSError` if the host forbids it."""
+        policy = os.sched_getscheduler(0)
+        self.end = partial(os.sched_setscheduler, 0, policy, os.sched_getparam(0))
+        above = os.sched_param(min(os.sched_getparam(0).sched_priority + 1, 99))
+        fifo = os.SCHED_FIFO | policy & os.SCHED_RESET_ON_FORK
+        self.begin = partial(os.sched_setscheduler, 0, fifo, above)
+        self.begin()
+        self.end()
 
 
 class PortableTimer:

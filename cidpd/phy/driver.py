@@ -16,6 +16,7 @@ from cidpd.protocol.values import Direction, Emission, Reception
 from cidpd.protocol.values import Medium as Medium
 
 ENTRY_POINT_GROUP = "cidpd.phy"
+TASK_WAIT_US = 50_000
 
 
 class Directions(NamedTuple):
@@ -53,6 +54,11 @@ class Driver(Protocol):
 
 OpenDriver = Callable[[DriverContext], AbstractAsyncContextManager[Driver]]
 """Checks the options when called and takes the device when entered; both raise `UserError`."""
+
+
+def task_wait_us(driver: Driver) -> int:
+    """How long its Trio tasks may wait for a turn. A patient driver saves the host those turns."""
+    return getattr(driver, "task_wait_us", TASK_WAIT_US)
 
 
 def find_driver(name: str) -> OpenDriver:

@@ -17,19 +17,19 @@ from typing import NoReturn
 import trio
 from msgspec import Struct
 
-from cidpd.clock import STAMP_BYTES, ArrivalClock
+from cidpd.clock import ArrivalClock
 from cidpd.endpoint import Endpoint
 from cidpd.errors import UserError
 from cidpd.phy import udp_sockets
 from cidpd.phy.driver import Directions, DriverContext, Medium
 from cidpd.phy.udp_addresses import (
     DEFAULT_LISTEN,
-    SocketAddress,
     beacon_on,
     check_interfaces,
     direction_of,
     plan_addresses,
 )
+from cidpd.phy.udp_batches import BatchReader, socket_address
 from cidpd.phy.udp_lanes import Lanes
 from cidpd.phy.udp_names import PeerList
 from cidpd.protocol.settings import Settings
@@ -46,8 +46,6 @@ MIN_DRAIN_FRAMES = 512
 MAX_ORIGINS = 4096
 ROUND_S = 1.0
 
-_ANCILLARY_BYTES = STAMP_BYTES + udp_sockets.PKTINFO_BYTES
-
 log = logging.getLogger(__name__)
 
 
@@ -59,6 +57,7 @@ class UdpOptions(Struct, frozen=True, forbid_unknown_fields=True):
 
 class UdpDriver:
     medium = Medium()
+    task_wait_us = 200_000
 
     def __init__(
         self,
@@ -70,14 +69,11 @@ class UdpDriver:
         """Raises `OSError` if it cannot listen, and waiting would not help."""
         self.faults = Counter({"send": 0, "receive": 0})
         self._listen = listen
-        self._wildcard = udp_sockets.is_wildcard(listen)
         self._settings = settings
         self._peers = PeerList(peers, [beacon_on(name, listen.port) for name in interfaces], listen)
         self._joined: dict[str, int | None] = dict.fromkeys(interfaces)  # Indexes, by name.
-        # One byte more than a frame, so that the kernel never cuts a datagram to a valid size.
-        self._read_bytes = settings.frame_bytes + 1
         self._drain_frames = max(MIN_DRAIN_FRAMES, 4 * len(peers) * settings.frames_per_tick)
-        self._origins: dict[tuple[SocketAddress, bytes | None], Direction] = {}
+        self._origins: dict[bytes, Direction] = {}
         self._logged: set[str] = set()
         self._open_sockets(self._listen_index())
         self._follow_interfaces()
@@ -110,21 +106,27 @@ class UdpDriver:
                 self.faults["send"] += 1
 
     def receive(self) -> list[Reception]:
-        receptions = []
-        self._clock.begin_read()
-        for _ in range(self._drain_frames):
+        receptions: list[Reception] = []
+        clock, data = self._clock, self._reader.data
+        clock.begin_read()
+        while (most := self._drain_frames - len(receptions)) > 0:
+            if most > self._reader.capacity:
+                most = self._reader.capacity
             try:
-                frame, extra, _, address = self._socket.recvmsg(self._read_bytes, _ANCILLARY_BYTES)
-            except BlockingIOError:
-                self._clock.found_empty()
-                break
+                batch = self._reader.read(most)
             except OSError as error:
                 self.faults["receive"] += 1
                 self._log_once(f"cannot receive: {error.strerror} (repeats are only counted)")
                 break
-            key = (address, extra[-1][2] if self._wildcard else None)
-            origin = self._origins.get(key) or self._note_origin(*key)
-            receptions.append(make(Reception, (self._clock.arrival_us(extra), origin, frame, None)))
+            for _, start, size, (name, seconds, nanoseconds, pktinfo) in batch:
+                origin = self._origins.get(name + pktinfo) or self._note_origin(name, pktinfo)
+                at_us = clock.date_us(seconds, nanoseconds)
+                frame = data[start : start + size].tobytes()
+                receptions.append(make(Reception, (at_us, origin, frame, None)))
+                most -= 1
+            if most:
+                clock.found_empty()
+                break
         return receptions
 
     def start(self, nursery: trio.Nursery) -> None:
@@ -154,10 +156,10 @@ class UdpDriver:
             await trio.sleep(ROUND_S)
             self.tend()
 
-    def _note_origin(self, address: SocketAddress, pktinfo: bytes | None) -> Direction:
-        origin = direction_of(address)
+    def _note_origin(self, name: bytes, pktinfo: bytes) -> Direction:
+        origin = direction_of(socket_address(name))
         if len(self._origins) < MAX_ORIGINS:
-            self._origins[address, pktinfo] = origin
+            self._origins[name + pktinfo] = origin
             self._lanes.heard(origin, pktinfo)
         return origin
 
@@ -179,6 +181,9 @@ class UdpDriver:
             sock.close()
             raise
         self._socket, self._bound_index, self._bound = sock, index, index is not None
+        # One byte more than a frame, so that the kernel never cuts a datagram to a valid size.
+        read_bytes = self._settings.frame_bytes + 1
+        self._reader = BatchReader(sock, read_bytes, udp_sockets.pktinfo_bytes(self._listen))
         self._lanes = Lanes(sock, self._settings, self.faults)
 
     def _follow_interfaces(self) -> None:

@@ -22,8 +22,7 @@ _IPV6_MTU, _IPV6_MULTICAST_ALL = 24, 29
 _SO_ATTACH_REUSEPORT_CBPF = 51
 _RETURN_ZERO = struct.pack("@HBBI", 0x06, 0, 0, 0)  # A BPF program: choose the port's first socket.
 
-_IPV6_PKTINFO_BYTES = 20
-PKTINFO_BYTES = socket.CMSG_SPACE(_IPV6_PKTINFO_BYTES)
+_IP_PKTINFO_BYTES, _IPV6_PKTINFO_BYTES = 12, 20
 
 
 def family_of(listen: Endpoint) -> socket.AddressFamily:
@@ -32,6 +31,13 @@ def family_of(listen: Endpoint) -> socket.AddressFamily:
 
 def is_wildcard(listen: Endpoint) -> bool:
     return listen.host in ("::", "0.0.0.0")
+
+
+def pktinfo_bytes(listen: Endpoint) -> int:
+    """The size of the kernel's word on which address a datagram came to. 0 if there is only one."""
+    if not is_wildcard(listen):
+        return 0
+    return _IPV6_PKTINFO_BYTES if listen.is_ipv6 else _IP_PKTINFO_BYTES
 
 
 def has_ipv6() -> bool:

@@ -6,6 +6,7 @@ difference of the two floors is the offset and half their sum is the delay.
 """
 
 from collections import deque
+from operator import itemgetter
 
 BLOCK_US = 1_000_000
 BLOCKS = 9
@@ -13,6 +14,7 @@ MAX_DRIFT = 200e-6  # Two cheap crystals at opposite ends of their range.
 SPREAD_MEMORY_FRAMES = 64
 
 _Sample = tuple[int, int]  # Arrival time minus send time, and the arrival time.
+_lag_us = itemgetter(0)
 
 
 class PeerClock:
@@ -38,12 +40,13 @@ class PeerClock:
             self._close_block()
             self._least = least
             self._block_ends_us = now_us + BLOCK_US
-        self._least = min(self._least, least)
+        elif least < self._least:
+            self._least = least
 
         if least[0] < self._floor_at(least[1]):
             self._anchor = least
         self.floor_us = floor_us = self._floor_at(now_us)
-        excess_us = sum([sample_us for sample_us, _ in samples]) / len(samples) - floor_us
+        excess_us = sum(map(_lag_us, samples)) / len(samples) - floor_us
         weight = min(len(samples) / SPREAD_MEMORY_FRAMES, 1)
         self.spread_us += (max(excess_us, 0) - self.spread_us) * weight
         if self.peer_floor_us is None:

@@ -54,12 +54,18 @@ class Forwarder:
         for packet in reversed(link.outbox.recall()):
             self.queues.push(packet, front=True)
 
+    def originate(self, packet: Packet) -> None:
+        """Take a packet of this node's own, for which its queue has room."""
+        if not self._cuts_through(packet):
+            self.queues.push(packet)
+
     def relay(self, packet: Packet, now_us: int) -> None:
-        priority = packet.terms.priority if packet.terms else BULK_PRIORITY
-        feeder, destination = packet.feeder, packet.destination
         if self._cuts_through(packet):
             self._counters.packets_forwarded += 1
-        elif not self._routes.may_reach(destination, now_us):
+            return
+        priority = packet.terms.priority if packet.terms else BULK_PRIORITY
+        feeder, destination = packet.feeder, packet.destination
+        if not self._routes.may_reach(destination, now_us):
             self._counters.drops[Drop.NO_ROUTE] += 1
         elif not self.queues.has_room(feeder, destination, priority, packet.label, packet.detoured):
             self._counters.drops[Drop.QUEUE_FULL] += 1
@@ -68,9 +74,15 @@ class Forwarder:
             self.queues.push(packet)
 
     def relay_copy(self, packet: Packet) -> None:
-        hops = [hop for hop in self._open_hops(packet.destination, packet.feeder) if hop.downhill]
-        if hops:
-            self._send_copy(packet, hops[:2][-1])
+        best = None
+        for hop in self._routes.hops(packet.destination):
+            if hop.downhill and hop.link is not packet.feeder and hop.link.quality.state == "up":
+                if best:
+                    best = hop
+                    break
+                best = hop
+        if best:
+            self._send_copy(packet, best)
 
     def schedule(self) -> None:
         """Fill the links' outboxes for this tick."""
@@ -85,6 +97,8 @@ class Forwarder:
             self._report_backlogs()
 
     def drop_expired(self, now_us: int) -> None:
+        if not self.queues.groups:
+            return
         expired = self.queues.remove_heads(lambda packet: self._expires_us(packet) < now_us)
         for packet in expired:
             routed = self._routes.hops(packet.destination)
@@ -118,7 +132,8 @@ class Forwarder:
         group.waited_ticks += 1
         commodity = (group.destination, group.realtime)
         bids = []
-        for link, extra_cost, _ in hops:
+        for hop in hops:
+            link = hop.link
             peer_bytes = link.peer_backlogs.get(commodity, 0)
             if peer_bytes:  # It will have served a round trip's worth before our answer arrives.
                 served_bytes = link.clock.round_trip_us * self._tick_bytes // self._tick_us
@@ -126,7 +141,7 @@ class Forwarder:
             value = weight(
                 group.size_bytes,
                 peer_bytes,
-                extra_cost - least_extra,
+                hop.extra_cost - least_extra,
                 link.quality.cost,
                 bias_bytes,
             )
@@ -137,18 +152,17 @@ class Forwarder:
 
     def _cuts_through(self, packet: Packet) -> bool:
         """With no backlog here or there, the best way has the largest weight: skip the queue."""
-        route = self._routes.routes.get(packet.destination)
-        if self.queues.groups or not (route and route.hops):
+        if self.queues.groups or not (hops := self._routes.hops(packet.destination)):
             return False
-        link, _, downhill = route.hops[0]
+        link = hops[0].link
         if (
-            not downhill
+            not hops[0].downhill
             or link is packet.feeder
             or link.peer_backlogs
             or link.quality.state != "up"
+            # As in the scheduler, the last packet of a tick may run into the next.
+            or (link.outbox.busy and link.room_bytes(packet.terms is not None) <= 0)
         ):
-            return False
-        if link.room_bytes(realtime=False) < packet.size_bytes:
             return False
         self._hand_over(packet, link, packet.detoured)
         return True
@@ -165,30 +179,37 @@ class Forwarder:
         return packet.size_bytes, bool(group.flows)
 
     def _hand_over(self, packet: Packet, link: Link, detoured: bool) -> None:
-        role = packet.role
-        if role == SOLE_ROLE and packet.terms and self._makes_copies():
-            for hop in self._open_hops(packet.destination, packet.feeder):
-                if hop.link.peer.node_id != link.peer.node_id and (
-                    hop.downhill or not packet.detoured
+        role, terms = packet.role, packet.terms
+        if terms is None:
+            lane, expires_us = BULK, packet.born_us + self._bulk_lifetime_us
+        else:
+            lane, expires_us = REALTIME, packet.born_us + terms.deadline_us
+            if role == SOLE_ROLE and self._copies(packet, link):
+                role = ORIGINAL_ROLE
+        link.outbox.push(_PACKET, packet.encode(role, detoured), lane, expires_us, packet)
+
+    def _copies(self, packet: Packet, original: Link) -> bool:
+        """Send a copy if there is a second way, and say whether there is."""
+        if self._settings.second_path and self.send_at_us >= self.copies_from_us:
+            for hop in self._routes.hops(packet.destination):
+                link = hop.link
+                if (
+                    link.peer.node_id != original.peer.node_id
+                    and link is not packet.feeder
+                    and link.quality.state == "up"
+                    and (hop.downhill or not packet.detoured)
                 ):
                     self._send_copy(packet, hop)
-                    role = ORIGINAL_ROLE
-                    break
-        lane = REALTIME if packet.terms else BULK
-        link.outbox.push(
-            _PACKET, packet.encode(role, detoured), lane, self._expires_us(packet), packet
-        )
-
-    def _makes_copies(self) -> bool:
-        return self._settings.second_path and self.send_at_us >= self.copies_from_us
+                    return True
+        return False
 
     def _send_copy(self, packet: Packet, hop: Hop) -> None:
         outbox = hop.link.outbox
         if outbox.waiting_bytes[COPY] < self._tick_bytes:
             data = packet.encode(COPY_ROLE, packet.detoured or not hop.downhill)
             ticks = COPY_LIFETIME_TICKS + len(data) // self._tick_bytes
-            expires_us = min(self._expires_us(packet), self.send_at_us + ticks * self._tick_us)
-            outbox.push(_PACKET, data, COPY, expires_us)
+            stale_us, expires_us = self.send_at_us + ticks * self._tick_us, self._expires_us(packet)
+            outbox.push(_PACKET, data, COPY, stale_us if stale_us < expires_us else expires_us)
 
     def _report_backlogs(self) -> None:
         fed: dict[Link, Counter[tuple[int, bool]]] = {}

@@ -11,12 +11,15 @@ from cidpd.protocol.limits import (
 )
 from cidpd.protocol.wire import Kind, Piece, WireError
 
+_PACKET = Kind.PACKET.value
+
 
 @dataclass(slots=True)
 class _Partial:
     kind: int
     data: bytearray
-    missing: int  # A bit per byte. A resent part may be cut anew, so parts can overlap.
+    filled: int = 0  # The bytes before this have all come.
+    beyond: int = 0  # A bit for each byte from there. A resent part may be cut anew, and overlap.
 
 
 class Inbox:
@@ -28,23 +31,30 @@ class Inbox:
     def add(self, piece: Piece) -> bytes | None:
         """Return the message that this piece completes, if any."""
         number, kind, offset, total, data = piece
-        if offset + len(data) > total or (total > MAX_CONTROL_BYTES and kind != Kind.PACKET):
+        end = offset + len(data)
+        if end > total or (total > MAX_CONTROL_BYTES and kind != _PACKET):
             raise WireError("a piece does not fit its message")
-        if len(data) == total:
+        if end == total and not offset:
             return data if self._finished.accept(number) else None
-        if self._finished.seen(number):
-            return None
 
         partial = self._partials.get(number)
         if partial is None:
+            if self._finished.seen(number):
+                return None
             self._make_room(total)
-            partial = self._partials[number] = _Partial(kind, bytearray(total), (1 << total) - 1)
+            partial = self._partials[number] = _Partial(kind, bytearray(total))
             self._partial_bytes += total + PACKET_COST_BYTES
-        elif (partial.kind, len(partial.data)) != (kind, total):
+        elif partial.kind != kind or len(partial.data) != total:
             raise WireError("two pieces of one message disagree")
-        partial.data[offset : offset + len(data)] = data
-        partial.missing &= ~(((1 << len(data)) - 1) << offset)
-        if partial.missing:
+        partial.data[offset:end] = data
+        if offset == partial.filled and not partial.beyond:
+            partial.filled = end
+        else:
+            partial.beyond |= (1 << end) - (1 << offset) >> partial.filled
+            joined_bytes = (partial.beyond ^ partial.beyond + 1).bit_length() - 1
+            partial.filled += joined_bytes
+            partial.beyond >>= joined_bytes
+        if partial.filled < total:
             return None
         self._forget(number)
         return bytes(partial.data) if self._finished.accept(number) else None

@@ -36,11 +36,11 @@ class TokenBucket:
         self._filled_us: int | None = None
 
     def take(self, amount: float, now_us: int) -> bool:
+        tokens = self._tokens
         if self._filled_us is not None:
-            earned = (now_us - self._filled_us) * self._rate_per_us
-            self._tokens = min(self._burst, self._tokens + earned)
+            tokens += (now_us - self._filled_us) * self._rate_per_us
+            if tokens > self._burst:
+                tokens = self._burst
         self._filled_us = now_us
-        if self._tokens <= 0:
-            return False
-        self._tokens -= amount
-        return True
+        self._tokens = tokens - amount if tokens > 0 else tokens
+        return tokens > 0

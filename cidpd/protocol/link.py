@@ -18,11 +18,10 @@ from cidpd.protocol.limits import FRAME_WINDOW, OPENINGS_PER_S, TokenBucket
 from cidpd.protocol.outbox import BULK, CONTROL, REALTIME, Outbox
 from cidpd.protocol.quality import MIN_SUSPECT_BEATS, LinkQuality
 from cidpd.protocol.settings import Settings
-from cidpd.protocol.wire import SHARE_SCALE, VERSION, Piece, WireError
+from cidpd.protocol.wire import LINK_FRAME, SHARE_SCALE, VERSION, WireError, encode
 
-USUAL_HEADER_BYTES = 24
+USUAL_HEADER_BYTES = 30
 REPORTS_PER_TICK = 2
-FLOOR_REPORTS = 4  # The clock's floor changes only at a review, and this many reports then tell it.
 MAX_OLD_KEYS = 2
 KEY_GRACE_TICKS = 200  # A replaced key is erased once it has opened nothing for this long.
 POLICER_BURST_TICKS = 16
@@ -66,6 +65,7 @@ class Link:
         self._tick_room_bytes = (self._body_bytes - USUAL_HEADER_BYTES) * settings.frames_per_tick
         self._reorder_frames = 2 * settings.frames_per_tick
         self._ack_bytes = min(4 * hello.frames_per_tick, 128)
+        self._ack_frames = 8 * self._ack_bytes
         self.ack_wait_us = 2 * (settings.tick_us + hello.tick_us)
         self._sender = agreement.sender
         self._receiver = agreement.receiver
@@ -82,8 +82,8 @@ class Link:
         self._silent_ticks = math.inf  # Since the peer's acknowledgements last advanced.
         self._samples: list[tuple[int, int]] = []  # Of the frames heard since the last review.
         self._reviewed_highest = -1
-        self._floor_reports = 0
-        self._delivery_in = self._delivery_out = SHARE_SCALE
+        self._delivery_in = SHARE_SCALE
+        self._lossy = False
 
     def rekey(self, agreement: Agreement, now_us: int) -> None:
         self._sender = agreement.sender
@@ -96,7 +96,7 @@ class Link:
         """What this tick's frames can still take of a class."""
         waiting = self.outbox.waiting_bytes
         if realtime:
-            control_bytes = min(waiting[CONTROL], self._tick_room_bytes // 4)
+            control_bytes = waiting[CONTROL] and min(waiting[CONTROL], self._tick_room_bytes // 4)
             return self._tick_room_bytes - control_bytes - waiting[REALTIME]
         return self._tick_room_bytes - waiting[CONTROL] - waiting[REALTIME] - waiting[BULK]
 
@@ -157,31 +157,27 @@ class Link:
     def seal(self, send_at_us: int, index_in_tick: int) -> bytes:
         report = None
         if index_in_tick < REPORTS_PER_TICK:
-            window, ack_bytes = self._window, self._ack_bytes
             self._owes_ack = False
-            self._reported_backlogs = backlogs = self.own_backlogs
-            self._floor_reports -= 1
-            floor_us = self.clock.floor_us if self._floor_reports >= 0 else None
-            bits = window.recent(8 * ack_bytes).to_bytes(ack_bytes)
+            self._reported_backlogs = self.own_backlogs
             report = (
-                window.highest,
-                bits,
+                self._window.highest,
+                self._window.recent(self._ack_frames).to_bytes(self._ack_bytes),
                 self._delivery_in,
-                floor_us,
-                backlogs,
+                self.clock.floor_us,
+                self.own_backlogs,
                 self.slot_note,
             )
-        body = wire.encode((VERSION, send_at_us, report, ()))
+        body = encode((VERSION, send_at_us, report, ()))
         counter = self._counter
         self._counter = counter + 1
         room_bytes = self._body_bytes - len(body)
-        if self.outbox.busy:
-            lossy = self._delivery_out < LOSSLESS
-            body = wire.join_frame(body, self.outbox.fill(counter, send_at_us, room_bytes, lossy))
-            self._airtime_bytes["padding"] += self._body_bytes + wire.JOIN_BYTES - len(body)
-        else:
-            self._airtime_bytes["padding"] += room_bytes
         self._airtime_bytes["header"] += self._frame_bytes - room_bytes
+        if self.outbox.busy and (
+            pieces := self.outbox.fill(counter, send_at_us, room_bytes, self._lossy)
+        ):
+            body = wire.join_frame(body, pieces)
+            room_bytes = self._body_bytes + wire.JOIN_BYTES - len(body)
+        self._airtime_bytes["padding"] += room_bytes
         return self._sender.seal(counter, wire.pad(body, self._plain_bytes))
 
     def receive(self, frame: bytes, at_us: int, arrivals: list[Arrival]) -> bool:
@@ -191,7 +187,7 @@ class Link:
             return False
         counter, plaintext = opened
         try:
-            _, sent_us, report, pieces = wire.LINK_FRAME.parse_padded(plaintext)
+            _, sent_us, report, pieces = LINK_FRAME.parse_padded(plaintext)
         except WireError:
             self._counters.rejects[Reject.MALFORMED] += 1
             return True
@@ -201,25 +197,18 @@ class Link:
         self._counters.frames_received += 1
         self.heard_us = at_us
         self._samples.append((at_us - sent_us, at_us))
-        if report and counter == self._window.highest:
-            highest, bits, self._delivery_out, floor_us, backlogs, _ = report
-            if floor_us is not None:
-                self.clock.peer_floor_us = floor_us
+        if report is not None and counter == self._window.highest:
             self._report = report
+            highest = report.ack_highest
             if self._peer_acked < highest < self._counter:
                 self._peer_acked = highest
                 self._silent_ticks = 0
                 if self.outbox.in_flight:
-                    self.outbox.acknowledge(highest, bits, self._reorder_frames)
-            if backlogs or self.peer_backlogs:
-                self.peer_backlogs = {(node, realtime): size for node, realtime, size in backlogs}
-        if pieces:
-            self._read_pieces(pieces, at_us, arrivals)
-        return True
-
-    def _read_pieces(self, pieces: tuple[Piece, ...], at_us: int, arrivals: list[Arrival]) -> None:
-        self._owes_ack = True
+                    self.outbox.acknowledge(highest, report.ack_bits, self._reorder_frames)
+            if report.backlogs or self.peer_backlogs:
+                self.peer_backlogs = {(node, kind): size for node, kind, size in report.backlogs}
         for piece in pieces:
+            self._owes_ack = True
             try:
                 data = self._inbox.add(piece)
             except WireError:
@@ -227,6 +216,7 @@ class Link:
                 continue
             if data is not None:
                 arrivals.append((self, at_us, piece[0], piece[1], data))
+        return True
 
     def _open_with_old_key(self, frame: bytes, at_us: int) -> tuple[int, bytes] | None:
         for receiver in self._old_receivers:
@@ -239,12 +229,14 @@ class Link:
     def _review(self, settled_us: int) -> None:
         if self._samples:
             samples, self._samples = self._samples, []
+            if report := self._report:
+                self.clock.peer_floor_us = report.floor_us
+                self.quality.delivery_out = report.delivery / SHARE_SCALE
+                self._lossy = report.delivery < LOSSLESS
             self.clock.update(samples)
-            self._floor_reports = FLOOR_REPORTS
             self.quality.count(self._window.highest - self._reviewed_highest, len(samples))
             self._reviewed_highest = self._window.highest
             self._delivery_in = round(self.quality.delivery_in * SHARE_SCALE)
-            self.quality.delivery_out = self._delivery_out / SHARE_SCALE
         if self._old_receivers:
             stale_us = settled_us - KEY_GRACE_TICKS * self._tick_us
             old = self._old_receivers.items()

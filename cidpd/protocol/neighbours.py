@@ -29,6 +29,9 @@ class Changes(NamedTuple):
     removed: list[Link]
 
 
+_NO_CHANGES = Changes([], [])
+
+
 class Neighbours:
     def __init__(
         self,
@@ -53,6 +56,9 @@ class Neighbours:
         self._cover_random = entropy("cover")
         self._sender = self._random(8)
         self._peers: dict[Direction, Peer] = {}
+        self._steady: list[tuple[Direction, Link]] = []  # Every peer's, or empty: a short cut.
+        self._frames = range(settings.frames_per_tick)
+        self._frame_bytes = settings.frame_bytes
         self._beacons: tuple[Direction, ...] = ()
         self._salts: dict[bytes, None] = {}
         self._ticks = 0
@@ -70,11 +76,11 @@ class Neighbours:
 
     def receive(self, reception: Reception) -> None:
         at_us, origin, frame, _ = reception
-        if len(frame) != self._settings.frame_bytes:
+        if len(frame) != self._frame_bytes:
             self._counters.rejects[Reject.WRONG_SIZE] += 1
             return
         peer = self._peers.get(origin)
-        if peer and peer.link and peer.link.receive(frame, at_us, self.arrivals):
+        if peer is not None and peer.link and peer.link.receive(frame, at_us, self.arrivals):
             return
         if peer and peer.confirm(frame, at_us, self.arrivals):
             self.unsettled = True
@@ -92,6 +98,11 @@ class Neighbours:
                 links[peer.link] = peer
             elif peer.idle:
                 del self._peers[peer.direction]
+        self._steady = [(to, link) for to, p in self._peers.items() if (link := p.steady_link)]
+        if len(self._steady) < len(self._peers):
+            self._steady = []
+        if links == self.links:
+            return _NO_CHANGES
         before, self.links = self.links, links
         removed = [link for link in before if link not in links]
         self._counters.links_lost += len(removed)
@@ -104,14 +115,18 @@ class Neighbours:
 
     def emit(self, send_at_us: int) -> list[Emission]:
         emissions: list[Emission] = []
-        for index in range(self._settings.frames_per_tick):
-            for direction, peer in self._peers.items():
-                frame = peer.next_frame(send_at_us, index)
-                if frame is not None:
-                    sealed = (
-                        frame if isinstance(frame, bytes) else self._greet(peer, frame, send_at_us)
-                    )
-                    emissions.append(make(Emission, (send_at_us, direction, sealed, b"")))
+        if self._steady and not self.unsettled:
+            for index in self._frames:
+                for to, link in self._steady:
+                    frame = link.seal(send_at_us, index)
+                    emissions.append(make(Emission, (send_at_us, to, frame, b"")))
+        else:
+            for index in self._frames:
+                for to, peer in self._peers.items():
+                    if (said := peer.next_frame(send_at_us, index)) is not None:
+                        if not isinstance(said, bytes):
+                            said = self._greet(peer, said, send_at_us)
+                        emissions.append(make(Emission, (send_at_us, to, said, b"")))
         if self._beacons and self._ticks % BEACON_TICKS == 0:
             emissions += [
                 Emission(send_at_us, to, self._seal_greeting(None, self._keyring.newest))
@@ -134,6 +149,7 @@ class Neighbours:
             direction, self._settings, self._counters, new_keying, self._cover_random, self._keyring
         )
         self._peers[direction] = peer
+        self._steady = []
         return peer
 
     def _greet(self, peer: Peer, step: Step, send_at_us: int, hail: _Fields = None) -> bytes:

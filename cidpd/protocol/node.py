@@ -105,7 +105,9 @@ class Node:
     def deadline_us(self) -> int:
         """When `advance` is next due."""
         release_us = self._sink.deadline_us
-        return self.next_tick_us if release_us is None else min(release_us, self.next_tick_us)
+        if release_us is None or release_us > self.next_tick_us:
+            return self.next_tick_us
+        return release_us
 
     @property
     def revoked(self) -> bool:
@@ -184,13 +186,13 @@ class Node:
         if local:
             self._sink.add(packet, born_us)
         else:
-            self._forwarder.queues.push(packet)
+            self._forwarder.originate(packet)
         return None
 
     def _release(self, now_us: int) -> list[Delivery]:
         # A source may have been revoked while its packets were held.
-        members = self._directory.members
-        return [each for each in self._sink.release(now_us) if each.source.node_id in members]
+        deliveries, members = self._sink.release(now_us), self._directory.members
+        return deliveries and [each for each in deliveries if each.source.node_id in members]
 
     def _post(self, notices: Iterable[bytes], source: Link | None, now_us: int) -> int:
         new = self._notices.post(notices, source)

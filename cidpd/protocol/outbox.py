@@ -7,14 +7,17 @@ before the bulk, unless the bulk has a backlog and the packet has a copy on anot
 """
 
 from collections import deque
-from dataclasses import dataclass
+from operator import attrgetter
 
-from cidpd.protocol import wire
+from msgspec import Struct
+
 from cidpd.protocol.counters import Counters, Drop
 from cidpd.protocol.limits import MAX_FLIGHT_FRAMES
 from cidpd.protocol.packet import Packet
+from cidpd.protocol.wire import SOLE_ROLE, encode
 
-MIN_PIECE_BYTES = 28  # Less room than this is not worth a fragment: its fields can take 23.
+MAX_FIELDS_BYTES = 24  # What a piece can take beyond its data.
+MIN_PIECE_BYTES = MAX_FIELDS_BYTES + 4  # Less room than this is not worth a fragment.
 MAX_SENDS_EARLY = 4
 NEVER_US = 2**63
 
@@ -25,8 +28,10 @@ _FIRST_USE = ("control", "data", "data", "copy")
 _LATER_USE = ("control", "retransmit", "retransmit", "copy")
 
 
-@dataclass(slots=True, eq=False)
-class Message:
+_encoded = attrgetter("encoded")
+
+
+class Message(Struct, eq=False):
     number: int
     kind: int
     data: bytes
@@ -35,26 +40,26 @@ class Message:
     packet: Packet | None  # What to hand back if the link fails.
 
 
-@dataclass(slots=True, eq=False)
-class Part:
+class Part(Struct, eq=False):
     message: Message
     start: int
     end: int
-    encoded: bytes
+    encoded: bytes  # Empty for what is left after a cut, since it may be cut again.
+    size_bytes: int
     sends: int = 0
     last_frame: int = -1  # -1 while it waits in a lane.
     done: bool = False
 
 
-def _part(message: Message, start: int, end: int, sends: int = 0) -> Part:
-    data = message.data
-    piece = (message.number, message.kind, start, len(data), data[start:end])
-    return Part(message, start, end, wire.encode(piece), sends)
-
-
-def _goes_first(part: Part, bulk_backlog: bool) -> bool:
-    packet = part.message.packet  # A copy has none.
-    return packet is not None and (packet.role == wire.SOLE_ROLE or not bulk_backlog)
+def _split_urgent(repeats: list[Part], bulk_backlog: bool) -> tuple[list[Part], list[Part]]:
+    """The repeats that go before the bulk, and the others."""
+    urgent: list[Part] = []
+    others: list[Part] = []
+    for part in repeats:
+        packet = part.message.packet  # A copy has none.
+        first = part.sends == 1 and packet and (packet.role == SOLE_ROLE or not bulk_backlog)
+        (urgent if first else others).append(part)
+    return urgent, others
 
 
 class Outbox:
@@ -63,7 +68,7 @@ class Outbox:
         self.waiting_bytes = [0] * len(LANES)
         self._drops = counters.drops
         self._airtime_bytes = counters.airtime_bytes
-        self._early_repeats = early_repeats
+        self._repeated_lanes = (REALTIME, COPY) if early_repeats else ()
         self._next_number = 0
         self._lanes: list[deque[Part]] = [deque() for _ in LANES]
         self.in_flight: dict[int, tuple[int, list[Part]]] = {}  # By frame: when, and what.
@@ -77,12 +82,14 @@ class Outbox:
         expires_us: int = NEVER_US,
         packet: Packet | None = None,
     ) -> None:
-        message = Message(self._next_number, kind, data, lane, expires_us, packet)
-        self._next_number += 1
+        number, total = self._next_number, len(data)
+        self._next_number = number + 1
         self.busy = True
-        part = _part(message, 0, len(data))
-        self._lanes[lane].append(part)
-        self.waiting_bytes[lane] += len(part.encoded)
+        encoded = encode((number, kind, 0, total, data))
+        size_bytes = len(encoded)
+        message = Message(number, kind, data, lane, expires_us, packet)
+        self._lanes[lane].append(Part(message, 0, total, encoded, size_bytes))
+        self.waiting_bytes[lane] += size_bytes
 
     @property
     def has_work(self) -> bool:
@@ -92,51 +99,46 @@ class Outbox:
 
     def fill(self, frame: int, now_us: int, room_bytes: int, lossy: bool) -> list[bytes]:
         """Choose the encoded pieces of one frame."""
-        lanes, whole_bytes = self._lanes, room_bytes
-        repeats = self._repeatable
-        if repeats:
-            repeats = [
-                part
-                for part in repeats
-                if not part.done
-                and part.sends < MAX_SENDS_EARLY
-                and part.message.expires_us > now_us
-            ]
-        self._repeatable = repeats.copy()
+        control, realtime, bulk, copies = self._lanes
+        whole_bytes = room_bytes
+        repeats, self._repeatable = self._repeatable, []
         chosen: list[Part] = []
-        if lanes[REALTIME]:
-            if lanes[CONTROL]:  # A table of routes must not delay voice, nor voice starve routes.
+        if realtime:
+            if control:  # A table of routes must not delay voice, nor voice starve routes.
                 share_bytes = room_bytes // 4
                 room_bytes -= share_bytes - self._take(CONTROL, chosen, frame, now_us, share_bytes)
             room_bytes = self._take(REALTIME, chosen, frame, now_us, room_bytes)
-        if lanes[CONTROL]:
+        if control:
             room_bytes = self._take(CONTROL, chosen, frame, now_us, room_bytes)
-        if repeats and lossy and (lanes[BULK] or lanes[COPY]):
-            backlog = self.waiting_bytes[BULK] > whole_bytes
-            urgent = [part for part in repeats if part.sends == 1 and _goes_first(part, backlog)]
-            room_bytes = self._repeat(urgent, chosen, frame, room_bytes)
-        if lanes[BULK]:
-            room_bytes = self._take(BULK, chosen, frame, now_us, room_bytes)
-        if lanes[COPY]:
-            room_bytes = self._take(COPY, chosen, frame, now_us, room_bytes)
+        if bulk or copies:
+            waiting = self.waiting_bytes
+            if repeats and lossy and waiting[BULK] + waiting[COPY] > room_bytes // 3:
+                urgent, repeats = _split_urgent(repeats, waiting[BULK] > whole_bytes)
+                room_bytes = self._repeat(urgent, chosen, frame, now_us, room_bytes)
+            if bulk:
+                room_bytes = self._take(BULK, chosen, frame, now_us, room_bytes)
+            if copies:
+                room_bytes = self._take(COPY, chosen, frame, now_us, room_bytes)
         if repeats:
-            self._repeat(repeats, chosen, frame, room_bytes)
-        if chosen:
-            self.in_flight[frame] = (now_us, chosen)
-            if len(self.in_flight) > MAX_FLIGHT_FRAMES:  # The peer decides when time runs out.
-                self._resend([next(iter(self.in_flight))])
-        self.busy = bool(self._repeatable) or any(self.waiting_bytes)
-        return [part.encoded for part in chosen]
+            self._repeat(repeats, chosen, frame, now_us, room_bytes)
+        if not (self._repeatable or bulk or realtime or copies or control):
+            self.busy = False
+        if not chosen:
+            return []
+        self.in_flight[frame] = (now_us, chosen)
+        if len(self.in_flight) > MAX_FLIGHT_FRAMES:  # The peer decides when time runs out.
+            self._resend([next(iter(self.in_flight))])
+        return [*map(_encoded, chosen)]
 
     def acknowledge(self, highest: int, bits: bytes, reorder_frames: int) -> None:
         """Settle frames up to `highest`. A gap is a loss once `reorder_frames` have passed it."""
-        arrived = int.from_bytes(bits)
+        arrived, in_flight = int.from_bytes(bits), self.in_flight
         lost: list[int] = []
-        for frame in list(self.in_flight):
+        for frame in [*in_flight]:
             if frame > highest:
                 break
             if arrived >> (highest - frame) & 1:
-                for part in self.in_flight.pop(frame)[1]:
+                for part in in_flight.pop(frame)[1]:
                     part.done = True
             elif highest - frame >= reorder_frames:
                 lost.append(frame)
@@ -171,50 +173,74 @@ class Outbox:
                     part.last_frame = -1
                     self.busy = True
                     self._lanes[part.message.lane].appendleft(part)
-                    self.waiting_bytes[part.message.lane] += len(part.encoded)
+                    self.waiting_bytes[part.message.lane] += part.size_bytes
 
     def _take(self, lane: Lane, chosen: list[Part], frame: int, now_us: int, room: int) -> int:
         """Move waiting parts into a frame, and return the bytes of room left."""
         parts = self._lanes[lane]
         while parts:
             part = parts[0]
-            message = part.message
-            if message.expires_us < now_us and not part.done:
-                part.done = True
-                if message.packet is not None:
-                    self._drops[Drop.EXPIRED] += 1
-                    message.packet = None
-            size_bytes = len(part.encoded)
-            if size_bytes > room and room < MIN_PIECE_BYTES and not part.done:
-                break
-            parts.popleft()
-            self.waiting_bytes[lane] -= size_bytes
-            if part.done:
+            size_bytes = part.size_bytes
+            if part.done or part.message.expires_us < now_us:
+                self._discard(parts.popleft())
                 continue
-            if size_bytes > room:
-                part.done = True
-                cut = part.end - (size_bytes - room)
-                rest = _part(message, cut, part.end, part.sends)
-                parts.appendleft(rest)
-                self.waiting_bytes[lane] += len(rest.encoded)
-                part = _part(message, part.start, cut, part.sends)
-                size_bytes = len(part.encoded)
-            self._airtime_bytes[(_LATER_USE if part.sends else _FIRST_USE)[lane]] += size_bytes
-            if not part.sends and self._early_repeats and lane in (REALTIME, COPY):
-                self._repeatable.append(part)
-            part.sends += 1
+            if size_bytes <= room and part.encoded:
+                parts.popleft()
+                self.waiting_bytes[lane] -= size_bytes
+            elif room >= MIN_PIECE_BYTES:
+                part = self._cut(part, room)
+                size_bytes = part.size_bytes
+            else:
+                break
+            if part.sends:
+                self._airtime_bytes[_LATER_USE[lane]] += size_bytes
+                part.sends += 1
+            else:
+                self._airtime_bytes[_FIRST_USE[lane]] += size_bytes
+                part.sends = 1
+                if lane in self._repeated_lanes:
+                    self._repeatable.append(part)
             part.last_frame = frame
             chosen.append(part)
             room -= size_bytes
         return room
 
-    def _repeat(self, parts: list[Part], chosen: list[Part], frame: int, room: int) -> int:
+    def _discard(self, part: Part) -> None:
+        message = part.message
+        self.waiting_bytes[message.lane] -= part.size_bytes
+        if not part.done and message.packet is not None:
+            self._drops[Drop.EXPIRED] += 1
+            message.packet = None
+        part.done = True
+
+    def _cut(self, part: Part, room_bytes: int) -> Part:
+        """Take what fits from the first part of a lane. The rest stays first."""
+        message, start = part.message, part.start
+        data = message.data
+        fields = (message.number, message.kind, start, len(data))
+        # The length of the bytes takes one more byte than it does for an empty piece.
+        end = start + room_bytes - len(encode((*fields, b""))) - 1
+        if end < part.end:
+            rest_bytes = part.end - end + MAX_FIELDS_BYTES
+            self.waiting_bytes[message.lane] += rest_bytes - part.size_bytes
+            part.start, part.encoded, part.size_bytes = end, b"", rest_bytes
+        else:
+            end, part.done = part.end, True
+            self.waiting_bytes[message.lane] -= self._lanes[message.lane].popleft().size_bytes
+        encoded = encode((*fields, data[start:end]))
+        return Part(message, start, end, encoded, len(encoded), part.sends)
+
+    def _repeat(
+        self, parts: list[Part], chosen: list[Part], frame: int, now_us: int, room: int
+    ) -> int:
         for part in parts:
-            size_bytes = len(part.encoded)
-            if size_bytes <= room and 0 <= part.last_frame < frame:
-                self._airtime_bytes["repeat"] += size_bytes
-                part.sends += 1
-                part.last_frame = frame
-                chosen.append(part)
-                room -= size_bytes
+            if not part.done and part.message.expires_us > now_us:
+                if part.size_bytes <= room and 0 <= part.last_frame < frame:
+                    self._airtime_bytes["repeat"] += part.size_bytes
+                    part.sends += 1
+                    part.last_frame = frame
+                    chosen.append(part)
+                    room -= part.size_bytes
+                if part.sends < MAX_SENDS_EARLY:
+                    self._repeatable.append(part)
         return room

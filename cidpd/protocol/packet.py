@@ -1,7 +1,8 @@
 """A packet inside a node: its wire fields, with its birth on this node's clock."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+from msgspec import Struct
 
 from cidpd.protocol import wire
 from cidpd.protocol.wire import Envelope, Role, Terms
@@ -12,8 +13,7 @@ if TYPE_CHECKING:
 HEADER_BYTES = 64  # A packet's usual cost on a link beyond its envelope's variable parts.
 
 
-@dataclass(slots=True)
-class Packet:
+class Packet(Struct):
     destination: int
     label: int
     terms: Terms | None
@@ -40,7 +40,7 @@ def parse_packet(data: bytes, received_at_us: int, link: "Link") -> Packet:
         raise wire.WireError("a bulk packet has no copies")
     age_us = (received_at_us - link.clock.offset_us - born_us + 2**31) % 2**32 - 2**31
     # An error in the offset can make a new packet look unborn.
-    born_here_us = received_at_us - max(age_us, 0)
+    born_here_us = received_at_us - age_us if age_us > 0 else received_at_us
     return Packet(destination, label, terms, born_here_us, role, detoured, envelope, link)
 
 

@@ -60,6 +60,13 @@ class Peer:
         """Whether there is nothing left to remember."""
         return not (self.listed or self.link or self._credit_frames or self._handshake_ends_us)
 
+    @property
+    def steady_link(self) -> Link | None:
+        """The link, if each frame time is simply its next frame until a greeting or a review."""
+        link = self.link
+        steady = link and self._constant and link.quality.state == "up" and not self._answer
+        return link if steady else None
+
     def confirm(self, frame: bytes, at_us: int, arrivals: list[Arrival]) -> bool:
         """Take a frame that the link could not open. True if it is the first under new keys."""
         agreement = self._keying.unconfirmed
@@ -130,8 +137,6 @@ class Peer:
     def next_frame(self, send_at_us: int, index_in_tick: int) -> bytes | Step | None:
         """A sealed link frame, a step to send as a greeting, or None for silence."""
         link = self.link
-        if link and self._constant and link.quality.state == "up" and not self._answer:
-            return link.seal(send_at_us, index_in_tick)
         if link is None and not self.listed:
             if not self._credit_frames:
                 return None

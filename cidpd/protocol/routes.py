@@ -8,6 +8,8 @@ steps cannot form a loop, so any of them may be used. Updates are sent reliably,
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from cidpd.protocol.counters import Counters, Reject
 from cidpd.protocol.limits import MAX_NODES
 from cidpd.protocol.link import Link
@@ -29,7 +31,7 @@ class Offer(NamedTuple):
     message: int  # Messages may overtake each other. The higher number is the later news.
 
 
-class Hop(NamedTuple):
+class Hop(Struct):
     link: Link
     extra_cost: int  # Over the best way.
     downhill: bool

@@ -18,6 +18,11 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     slots_per_tick: Annotated[int, Meta(ge=3, le=64)] = 50
     # Frames are sealed this share of a tick before they are sent.
     lead_share: Annotated[float, Meta(gt=0, le=0.9)] = 0.2
+    # Against a host's load showing in send times. The simulator's hosts have none, and skip both.
+    # The most by which a tick is longer or shorter at random, as a share of it.
+    tick_wander: Annotated[float, Meta(ge=0, le=0.25)] = 0.06
+    # Send at real-time priority, where the host allows it.
+    urgent_sends: bool = True
 
     cover: Cover = "constant"
     # Adaptive cover: the share of frame times to fill, and V in frames per bit.

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Annotated, Generic, NamedTuple, TypeVar
 
-import msgpack
 import msgspec
 from msgspec import Meta
 
@@ -181,7 +180,7 @@ class Announcement(NamedTuple):
 
 
 T = TypeVar("T")
-_pack_length, _read_length = struct.Struct(">H").pack, struct.Struct(">H").unpack_from
+pack_length, _read_length = struct.Struct(">H").pack, struct.Struct(">H").unpack_from
 
 
 class Parser(Generic[T]):
@@ -196,7 +195,7 @@ class Parser(Generic[T]):
 
     def parse_padded(self, plaintext: bytes) -> T:
         try:
-            return self._decode(plaintext[LENGTH_BYTES : LENGTH_BYTES + _read_length(plaintext)[0]])
+            return self._decode(plaintext[2 : 2 + _read_length(plaintext)[0]])
         except msgspec.DecodeError as error:
             raise WireError(str(error)) from None
 
@@ -211,13 +210,13 @@ REPLY = Parser(Reply)
 ROUTES = Parser(Routes)
 ANNOUNCEMENT = Parser(Announcement)
 
-encode: Callable[[tuple[object, ...]], bytes] = msgpack.Packer().pack
+encode: Callable[[tuple[object, ...]], bytes] = msgspec.msgpack.Encoder().encode
 
 
 def join_frame(empty_frame: bytes, pieces: list[bytes]) -> bytes:
     """Put pieces that are already encoded into an encoded `LinkFrame` that has none."""
-    return b"".join([empty_frame[:-1], b"\xdc", _pack_length(len(pieces)), *pieces])
+    return b"".join([empty_frame[:-1], b"\xdc", pack_length(len(pieces)), *pieces])
 
 
 def pad(body: bytes, size_bytes: int) -> bytes:
-    return (_pack_length(len(body)) + body).ljust(size_bytes, b"\0")
+    return (pack_length(len(body)) + body).ljust(size_bytes, b"\0")

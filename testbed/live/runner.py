@@ -42,7 +42,7 @@ START_TIMEOUT_S = 30.0  # For all daemons together, plus this much for each:
 START_TIMEOUT_EACH_S = 5.0
 COLLECT_US = 20_000  # A client's socket holds some hundreds of packets.
 TEND_US = 200_000
-ANSWER_US = 50_000  # A daemon answers on its next tick, and at least this often.
+ANSWER_US = 50_000  # A daemon reads a request this often at least, and answers within two ticks.
 
 
 class _Chore(Enum):
@@ -140,7 +140,7 @@ def start_all(scenario: Scenario, fleet: Fleet) -> None:
 
 def _look_us(scenario: Scenario) -> int:
     """How long it can take to ask every daemon for its status."""
-    return len(scenario.nodes) * min(scenario.settings.tick_us, ANSWER_US) + ANSWER_US
+    return len(scenario.nodes) * 4 * min(scenario.settings.tick_us, ANSWER_US) + ANSWER_US
 
 
 def _warmup_us(scenario: Scenario) -> int:
