@@ -17,12 +17,17 @@ from cidpd.errors import UserError
 from testbed import display
 from testbed.bench_cases import Case, Figure, cores, simulated_cases, workers
 from testbed.bench_compose import COMPOSE, compose_cases
+from testbed.bench_junk import JUNK, junk_cases
 from testbed.bench_live import LIVE, live_cases
+from testbed.bench_meshes import MESHES, check_meshes_host, meshes_cases
 from testbed.bench_mobile import MOBILE, mobile_cases
 from testbed.bench_modem import MODEM, modem_cases
 from testbed.bench_netns import NETNS, check_netns_host, netns_cases
+from testbed.bench_restart import restart_cases
 from testbed.bench_sltm import sltm_cases
 from testbed.results import prepare_out, write_json
+
+_FAMILIES = (NETNS, MESHES, COMPOSE, MOBILE)  # Each names all the groups that begin with it.
 
 
 def run_bench(out: Path, only: Sequence[str], seeds: int, duration_s: float | None) -> bool:
@@ -36,19 +41,23 @@ def run_bench(out: Path, only: Sequence[str], seeds: int, duration_s: float | No
         [
             *cases,
             *live_cases(out, duration_s),
+            *junk_cases(out, duration_s),
             *mobile_cases(out, duration_s),
             *netns_cases(out, duration_s),
+            *restart_cases(out),
+            *meshes_cases(out, duration_s),
         ],
         only,
     )
-    if any(case.group.startswith(NETNS) for case in cases):
+    for family, check_host in ((NETNS, check_netns_host), (MESHES, check_meshes_host)):
         try:
-            check_netns_host()
+            if any(case.group.startswith(family) for case in cases):
+                check_host()
         except UserError as error:
             if only:
                 raise
-            print(f"Leaving out the {NETNS} groups: {error}", file=sys.stderr)
-            cases = [case for case in cases if not case.group.startswith(NETNS)]
+            print(f"Leaving out the {family} groups: {error}", file=sys.stderr)
+            cases = [case for case in cases if not case.group.startswith(family)]
     prepare_out(out)
     console = display.plain_console()
     measured: list[tuple[Case, list[Figure]]] = []
@@ -65,13 +74,13 @@ def run_bench(out: Path, only: Sequence[str], seeds: int, duration_s: float | No
 def _select(cases: list[Case], only: Sequence[str]) -> list[Case]:
     groups = dict.fromkeys(case.group for case in cases)
     for name in only:
-        if name not in groups and name not in (NETNS, COMPOSE, MOBILE):
+        if name not in groups and name not in _FAMILIES:
             raise UserError(f"--only: {name!r} is not one of: {', '.join(groups)}")
     return [c for c in cases if not only or c.group in only or c.group.partition("-")[0] in only]
 
 
 def _is_timed(case: Case) -> bool:
-    return case.group in (LIVE, MODEM) or case.group.startswith((NETNS, COMPOSE, MOBILE))
+    return case.group in (LIVE, JUNK, MODEM) or case.group.startswith(_FAMILIES)
 
 
 def _measure(case: Case) -> list[Figure]:

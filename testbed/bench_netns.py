@@ -56,8 +56,12 @@ def netns_cases(out: Path, duration_s: float | None) -> Iterator[Case]:
         ("members", "revocation", partial(revocation, line)),
         ("members", "another authority", partial(strangers, line)),
     ):
-        folder = out / NETNS / re.sub(r"\W+", "-", name.lower())
+        folder = case_folder(out / NETNS, name)
         yield Case(f"{NETNS}-{group}", name, line.seed, partial(measure, folder))
+
+
+def case_folder(parent: Path, name: str) -> Path:
+    return parent / re.sub(r"\W+", "-", name.lower())
 
 
 def transfers(line: Scenario, duration_s: int, file_bytes: int, out: Path) -> list[Figure]:
@@ -85,9 +89,9 @@ def voice(line: Scenario, duration_s: int, out: Path) -> list[Figure]:
     return [
         Figure("packets sent", call.sent),
         Figure("arrived, there and back", arrived, "%", ">=", 99),
-        Figure("p99 one-way delay variation", _quantile(call.ipdv_ms, 0.99), "ms", "<", 30),
-        Figure("p99 delay above the least", _quantile(above_least_ms, 0.99), "ms"),
-        Figure("median one-way delay", _quantile(call.delays_ms, 0.5), "ms"),
+        Figure("p99 one-way delay variation", quantile(call.ipdv_ms, 0.99), "ms", "<", 30),
+        Figure("p99 delay above the least", quantile(above_least_ms, 0.99), "ms"),
+        Figure("median one-way delay", quantile(call.delays_ms, 0.5), "ms"),
         Figure("TCP share meanwhile", _share(line, rate_bps), "%", ">=", 25),
     ]
 
@@ -219,5 +223,5 @@ def _share(scenario: Scenario, rate_bps: float | None) -> float | None:
     return None if rate_bps is None else 100 * rate_bps / frames_bps
 
 
-def _quantile(values: list[float], share: float) -> float | None:
+def quantile(values: list[float], share: float) -> float | None:
     return float(np.quantile(values, share, method="inverted_cdf")) if values else None

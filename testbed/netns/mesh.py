@@ -75,6 +75,10 @@ def check_mesh_host(scenario: Scenario) -> None:
         raise UserError("/dev/net/tun is missing; run `modprobe tun`, or pass it to the container")
 
 
+def link_mtu_bytes(scenario: Scenario) -> int:
+    return max(1500, scenario.settings.frame_bytes + _HEADER_BYTES)
+
+
 @contextmanager
 def open_mesh(scenario: Scenario, logs: Path, use_netem: bool = True) -> Iterator[Mesh]:
     """Entered at time 0, when every node has a route to all that the links let it reach.
@@ -82,9 +86,8 @@ def open_mesh(scenario: Scenario, logs: Path, use_netem: bool = True) -> Iterato
     The scenario's cuts and heals then happen by themselves. Kills and starts are the caller's.
     """
     check_mesh_host(scenario)
-    mtu_bytes = max(1500, scenario.settings.frame_bytes + _HEADER_BYTES)
     with (
-        open_wiring(scenario.nodes, scenario.links, mtu_bytes) as wiring,
+        open_wiring(scenario.nodes, scenario.links, link_mtu_bytes(scenario)) as wiring,
         doomed_folder() as folder,
     ):
         impairment = Impairment(scenario, wiring, use_netem)

@@ -10,20 +10,30 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from cidpd.errors import UserError
 from testbed.netns.mesh import Mesh
-from testbed.netns.wiring import stop
+from testbed.netns.wiring import Wiring, stop
 
 PATIENCE_S = 30
 # irtt writes its option into the whole traffic-class byte, so EF, 46, is shifted past ECN.
 _EF_TRAFFIC_CLASS = hex(46 << 2)
 _IPERF_PORT, _IRTT_PORT, _HTTP_PORT = 5201, 2112, 8000
-_PACKAGES = {"ping": "iputils-ping", "ss": "iproute2"}
+_PACKAGES = {"ping": "iputils-ping", "ss": "iproute2", "nft": "nftables"}
+
+
+class Reachable(Protocol):
+    """A running network of any daemon."""
+
+    @property
+    def wiring(self) -> Wiring: ...
+
+    @property
+    def addresses(self) -> Mapping[str, str]: ...
 
 
 class Call(NamedTuple):
@@ -34,12 +44,34 @@ class Call(NamedTuple):
     ipdv_ms: list[float]  # Absolute, between consecutive packets.
 
 
+def find(program: str) -> str | None:
+    return shutil.which(program) or shutil.which(program, path="/usr/sbin:/sbin")
+
+
+def missing_packages(*programs: str) -> list[str]:
+    return [_PACKAGES.get(name, name) for name in programs if not find(name)]
+
+
 def require(*programs: str) -> None:
-    if missing := [_PACKAGES.get(name, name) for name in programs if not shutil.which(name)]:
+    if missing := missing_packages(*programs):
         raise UserError(f"these benchmarks need more programs: apt install {' '.join(missing)}")
 
 
-def pings_lost(mesh: Mesh, source: str, target: str, size_bytes: int, count: int) -> int:
+def output_of(wiring: Wiring, node: str, program: str, *arguments: str | Path) -> str:
+    """Runs a program that must succeed."""
+    require(program)
+    done = wiring.run(node, find(program) or program, *arguments)
+    if done.returncode:
+        cause = done.stderr.strip().partition("\n")[0]
+        raise UserError(f"{program} failed in {node!r}: {cause or f'status {done.returncode}'}")
+    return done.stdout
+
+
+def is_listening(wiring: Wiring, node: str, port: int) -> bool:
+    return bool(wiring.run(node, "ss", "-Hlntu", f"sport = :{port}").stdout)
+
+
+def pings_lost(mesh: Reachable, source: str, target: str, size_bytes: int, count: int) -> int:
     options = ["-n", "-c", str(count), "-i", "0.2", "-s", str(size_bytes)]
     # ping waits only two round trips for its last answer, unless it has a deadline.
     options += ["-w", str(count // 5 + 5)]
@@ -50,7 +82,7 @@ def pings_lost(mesh: Mesh, source: str, target: str, size_bytes: int, count: int
 
 @contextmanager
 def tcp_load(
-    mesh: Mesh, source: str, target: str, duration_s: int
+    mesh: Reachable, source: str, target: str, duration_s: int
 ) -> Iterator[subprocess.Popen[str]]:
     """iperf3's client, while it runs."""
     address = mesh.addresses[target]
@@ -87,7 +119,7 @@ def file_arrives(mesh: Mesh, source: str, target: str, size_bytes: int) -> bool:
     return done.returncode == 0 and copy.read_bytes() == content
 
 
-def voice_call(mesh: Mesh, source: str, target: str, duration_s: int) -> Call:
+def voice_call(mesh: Reachable, source: str, target: str, duration_s: int) -> Call:
     """172 bytes every 20 ms, as G.711 over RTP, with DSCP EF. Both ends share the host's clock."""
     endpoint = f"[{mesh.addresses[target]}]:{_IRTT_PORT}"
     with _server(mesh, target, _IRTT_PORT, "irtt", "server", "-b", endpoint):
@@ -104,11 +136,11 @@ def voice_call(mesh: Mesh, source: str, target: str, duration_s: int) -> Call:
 
 
 @contextmanager
-def _server(mesh: Mesh, node: str, port: int, *command: str | Path) -> Iterator[None]:
+def _server(mesh: Reachable, node: str, port: int, *command: str | Path) -> Iterator[None]:
     server = mesh.wiring.spawn(node, *command)
     try:
         deadline_s = time.monotonic() + PATIENCE_S
-        while not mesh.wiring.run(node, "ss", "-Hlntu", f"sport = :{port}").stdout:
+        while not is_listening(mesh.wiring, node, port):
             if server.poll() is not None or time.monotonic() > deadline_s:
                 raise UserError(f"{command[0]} did not come to listen in {node!r}")
             time.sleep(0.05)

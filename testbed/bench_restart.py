@@ -1,0 +1,66 @@
+"""How soon a killed daemon carries traffic again, while the others still hold its old sessions.
+
+It runs in namespaces, needs root, and is timed.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from cidpd.errors import UserError
+from testbed.bench_cases import Case, Figure
+from testbed.bench_netns import NETNS, case_folder
+from testbed.netns import Mesh, open_mesh
+from testbed.netns.stream import DSCPS, Stream, probing
+from testbed.scenario import Scenario, load_scenario
+
+# Before its neighbours miss it, and after they have withdrawn its routes.
+DOWNTIMES_S = (0.0, 3.0)
+RESTART_S = 2
+TIMEOUT_S = 40.0
+
+
+def restart_cases(out: Path) -> Iterator[Case]:
+    line = load_scenario("line4")
+    for role, index in (("source", 0), ("relay", 1), ("destination", -1)):
+        folder = case_folder(out / NETNS, f"restart {role}")
+        measure = partial(restart, line, line.nodes[index], folder)
+        yield Case(f"{NETNS}-restart", role, line.seed, measure)
+
+
+def restart(
+    line: Scenario, node: str, out: Path, downtimes_s: Sequence[float] = DOWNTIMES_S
+) -> list[Figure]:
+    """The slowest of one restart for each downtime, under a stream from end to end."""
+    with open_mesh(line, out) as mesh, probing(mesh, line.nodes[0], line.nodes[-1], out) as stream:
+        if stream.await_steady(TIMEOUT_S) is None:
+            raise UserError(f"cidpd carried no steady stream before the kill (see {out})")
+        trials = [_restart_once(mesh, stream, node, downtime_s) for downtime_s in downtimes_s]
+    flowing_s, starting_s = max(trials, key=lambda trial: trial[0] or TIMEOUT_S)
+    return [
+        Figure("traffic flows again after", flowing_s, "s", "<=", RESTART_S),
+        Figure("of which Python's start-up", starting_s, "s"),
+    ]
+
+
+def _restart_once(
+    mesh: Mesh, stream: Stream, node: str, downtime_s: float
+) -> tuple[float | None, float]:
+    """Seconds until a new probe of each class has arrived, and until the local socket opened."""
+    mesh.fleet.kill(node)
+    time.sleep(downtime_s)
+    start_s = time.monotonic()
+    mesh.fleet.start(node)
+    while waiting := mesh.fleet.tend():
+        if time.monotonic() > start_s + TIMEOUT_S:
+            raise waiting[0].process.failure(f"did not come up within {TIMEOUT_S:g} s")
+        time.sleep(0.01)
+    starting_s = time.monotonic() - start_s
+    if stream.await_steady(TIMEOUT_S) is None:
+        return None, starting_s
+    flowing_s = max(
+        min(each.at_s for each in stream.arrivals[dscp] if each.sent_s > start_s)
+        for dscp in DSCPS.values()
+    )
+    return flowing_s - start_s, starting_s

@@ -1,0 +1,50 @@
+"""babeld. It only sets routes: the kernel forwards, and nothing is encrypted."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from testbed.meshes.overlay import MTU_BYTES, Overlay
+from testbed.meshes.stage import PREFIX, open_stage
+from testbed.netns import programs
+from testbed.scenario import Scenario
+
+
+@contextmanager
+def open_overlay(scenario: Scenario, logs: Path, hello_s: float | None = None) -> Iterator[Overlay]:
+    with open_stage("babeld", scenario, logs) as stage:
+        wiring, addresses = stage.wiring, stage.numbered_addresses()
+
+        def has_link_addresses(node: str) -> bool:
+            show = ("-6", "-oneline", "address", "show", "scope", "link", "-tentative")
+            found = programs.output_of(wiring, node, "ip", *show).splitlines()
+            return len(found) == len(wiring.ends[node])
+
+        # If it starts before they are usable, it can be half a minute until it tries again.
+        stage.wait("get link-local addresses", lambda: all(map(has_link_addresses, addresses)))
+        for node, address in addresses.items():
+            interfaces = [end.interface for end in wiring.ends[node].values()]
+            wiring.ip(node, f"address add {address}/128 dev lo")
+            for interface in interfaces:
+                # Limits IPv6 alone, and leaves the link as the other daemons have it.
+                write = f"echo {MTU_BYTES} >/proc/sys/net/ipv6/conf/{interface}/mtu"
+                programs.output_of(wiring, node, "sh", "-c", write)
+            stage.start(
+                node,
+                *("-c", os.devnull, "-I", "", "-S", stage.private_file(node)),
+                *("-C", f"redistribute local ip {PREFIX} allow", "-C", "redistribute local deny"),
+                *(() if hello_s is None else ("-H", str(hello_s), "-h", str(hello_s))),
+                *interfaces,
+            )
+
+        def is_direct(link: tuple[str, str]) -> bool:
+            node, neighbour = link
+            route = programs.output_of(
+                wiring, node, "ip", "-6", "route", "show", addresses[neighbour]
+            )
+            return wiring.ends[node][neighbour].interface in route.split()
+
+        # Its first route to a neighbour may be a detour, which a cut of their link would miss.
+        stage.wait("use every link", lambda: all(map(is_direct, scenario.links)))
+        yield stage.formed(addresses)
