@@ -32,7 +32,7 @@ demo: install
 	$(BIN)/cidp-testbed run grid16 --out out/demo
 
 bench: install
-	.ci/system-packages --bench
+	-.ci/system-packages --bench
 	$(BIN)/cidp-testbed bench --out out/bench
 
 test: install-dev

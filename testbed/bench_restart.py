@@ -3,22 +3,30 @@
 It runs in namespaces, needs root, and is timed.
 """
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from cidpd.errors import UserError
 from testbed.bench_cases import Case, Figure
 from testbed.bench_netns import NETNS, case_folder
 from testbed.netns import Mesh, open_mesh
-from testbed.netns.stream import DSCPS, Stream, probing
+from testbed.netns.stream import Stream, longest_gap_s, probing
 from testbed.scenario import Scenario, load_scenario
 
 # Before its neighbours miss it, and after they have withdrawn its routes.
 DOWNTIMES_S = (0.0, 3.0)
 RESTART_S = 2
 TIMEOUT_S = 40.0
+
+
+class _Trial(NamedTuple):
+    starting_s: float  # Until the daemon's local socket opened.
+    flowing_s: float | None = None  # Until a new probe of each class had arrived.
+    gap_s: float | None = None  # The longest from then until the stream was steady.
 
 
 def restart_cases(out: Path) -> Iterator[Case]:
@@ -37,17 +45,16 @@ def restart(
         if stream.await_steady(TIMEOUT_S) is None:
             raise UserError(f"cidpd carried no steady stream before the kill (see {out})")
         trials = [_restart_once(mesh, stream, node, downtime_s) for downtime_s in downtimes_s]
-    flowing_s, starting_s = max(trials, key=lambda trial: trial[0] or TIMEOUT_S)
+    slowest = max(trials, key=lambda trial: trial.flowing_s or math.inf)
+    gaps_ms = [1000 * trial.gap_s for trial in trials if trial.gap_s is not None]
     return [
-        Figure("traffic flows again after", flowing_s, "s", "<=", RESTART_S),
-        Figure("of which Python's start-up", starting_s, "s"),
+        Figure("traffic flows again after", slowest.flowing_s, "s", "<=", RESTART_S),
+        Figure("of which Python's start-up", slowest.starting_s, "s"),
+        Figure("longest gap thereafter", max(gaps_ms, default=None), "ms"),
     ]
 
 
-def _restart_once(
-    mesh: Mesh, stream: Stream, node: str, downtime_s: float
-) -> tuple[float | None, float]:
-    """Seconds until a new probe of each class has arrived, and until the local socket opened."""
+def _restart_once(mesh: Mesh, stream: Stream, node: str, downtime_s: float) -> _Trial:
     mesh.fleet.kill(node)
     time.sleep(downtime_s)
     start_s = time.monotonic()
@@ -57,10 +64,11 @@ def _restart_once(
             raise waiting[0].process.failure(f"did not come up within {TIMEOUT_S:g} s")
         time.sleep(0.01)
     starting_s = time.monotonic() - start_s
-    if stream.await_steady(TIMEOUT_S) is None:
-        return None, starting_s
+    if (steady_s := stream.await_steady(TIMEOUT_S)) is None:
+        return _Trial(starting_s)
     flowing_s = max(
-        min(each.at_s for each in stream.arrivals[dscp] if each.sent_s > start_s)
-        for dscp in DSCPS.values()
+        min(each.at_s for each in arrivals if each.sent_s > start_s)
+        for arrivals in stream.arrivals.values()
     )
-    return flowing_s - start_s, starting_s
+    gap_s = max(longest_gap_s(each, flowing_s, steady_s) for each in stream.arrivals.values())
+    return _Trial(starting_s, flowing_s - start_s, gap_s)

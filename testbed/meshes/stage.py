@@ -12,10 +12,11 @@ from testbed.live.process import last_words
 from testbed.live.site import doomed_folder, file_name
 from testbed.meshes.overlay import Overlay
 from testbed.netns import Wiring, open_wiring, programs
-from testbed.netns.mesh import FORM_TIMEOUT_S, link_mtu_bytes
+from testbed.netns.mesh import link_mtu_bytes
 from testbed.scenario import Scenario
 
 PREFIX = ipaddress.IPv6Network("fd00:c1d::/64")  # For daemons that bring no addresses.
+FORM_TIMEOUT_S = 180.0  # With its default timers, babeld can take a minute to settle on a ring.
 
 
 class Stage:
