@@ -183,5 +183,5 @@ def _describe(node: "NodeStatus") -> str:
         "phy faults": counts(node.phy_faults),
     }
     if conflicts := node.counters["identity_conflicts"]:
-        lines["WARNING"] = f"{conflicts} identity conflicts: two certificates claim one identity"
+        lines["WARNING"] = f"{conflicts} identity conflicts: another node has this node's key"
     return "\n".join(f"{label:12}{plain(text)}" for label, text in lines.items())

@@ -46,8 +46,8 @@ class Journal:
         if counters.identity_conflicts > self._conflicts and self._muted_looks <= 0:
             self._conflicts, self._muted_looks = counters.identity_conflicts, CONFLICT_PAUSE_LOOKS
             log.error(
-                "IDENTITY CONFLICT (%d so far): two certificates claim one name, key or address; "
-                "find the duplicate among the authority's members and revoke it",
+                "IDENTITY CONFLICT (%d so far): another node is running with this node's key; "
+                "stop the copy, or revoke the key and enroll each host anew",
                 self._conflicts,
             )
         return LOOK_S + LOOK_S_PER_ENTRY * (len(status.peers) + len(status.routes))

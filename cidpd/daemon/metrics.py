@@ -39,7 +39,7 @@ _TOTALS = {
     "links_lost": "Links lost.",
     "slot_moves": "Times that a link changed its slot on a shared channel.",
     "session_handshakes": "End-to-end handshakes completed.",
-    "identity_conflicts": "Certificates that clashed with a known member's.",
+    "identity_conflicts": "Signs that another node has this node's key.",
     "jitter_resyncs": "Flows that started afresh at a new delay.",
     "relay_holds": "Packets that the jitter filter held at this relay.",
     "solver_failures": "Solves replaced by the closed-form delay.",

@@ -175,6 +175,7 @@ class UdpDriver:
             wanted_bytes = min(self._drain_frames * self._settings.frame_bytes, 2**24)
             for buffer in (socket.SO_RCVBUF, socket.SO_SNDBUF):
                 sock.setsockopt(socket.SOL_SOCKET, buffer, wanted_bytes)
+            self._check_buffer(sock)
             if index is None or not udp_sockets.bind_listener(sock, self._listen):
                 self._log_once(f"phy.listen: this host lacks {self._listen.host}; waiting for it")
         except OSError:
@@ -185,6 +186,15 @@ class UdpDriver:
         read_bytes = self._settings.frame_bytes + 1
         self._reader = BatchReader(sock, read_bytes, udp_sockets.pktinfo_bytes(self._listen))
         self._lanes = Lanes(sock, self._settings, self.faults)
+
+    def _check_buffer(self, sock: socket.socket) -> None:
+        """The kernel caps the size silently, and reports twice what it holds of payload."""
+        tick_bytes = len(self._peers.directions.peers) * self._settings.tick_bytes
+        if sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) < 2 * tick_bytes:
+            self._log_once(
+                "the receive buffer cannot hold one tick's frames from all peers; "
+                f"raise it with: sysctl -w net.core.rmem_max={4 * tick_bytes}"
+            )
 
     def _follow_interfaces(self) -> None:
         for name, joined in self._joined.items():

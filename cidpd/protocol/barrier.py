@@ -43,6 +43,10 @@ class Barrier:
     def is_late(self, age_us: int) -> bool:
         return self.delay_us is not None and age_us - self.delay_us > self.bound_us
 
+    def is_early(self, age_us: int) -> bool:
+        # One microsecond covers the rounding of the hold.
+        return self.delay_us is not None and self.delay_us - age_us > self.bound_us + 1
+
     def hold(
         self, age_us: int, target_us: float, limit_us: float, lateness_us: float, priority: int
     ) -> Hold:

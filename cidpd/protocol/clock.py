@@ -3,6 +3,9 @@
 Arrival time minus stamped send time is the clocks' offset plus that frame's delay. Each end tracks
 the floor of those samples, and reports it. If the least delay is the same both ways, half the
 difference of the two floors is the offset and half their sum is the delay.
+
+A few samples may all be far above the least delay. So a young link takes the one offset that cannot
+make a packet look too new: as if the whole round trip were spent on the way here.
 """
 
 from collections import deque
@@ -12,6 +15,7 @@ BLOCK_US = 1_000_000
 BLOCKS = 9
 MAX_DRIFT = 200e-6  # Two cheap crystals at opposite ends of their range.
 SPREAD_MEMORY_FRAMES = 64
+YOUNG_FRAMES = 32
 
 _Sample = tuple[int, int]  # Arrival time minus send time, and the arrival time.
 _lag_us = itemgetter(0)
@@ -25,10 +29,17 @@ class PeerClock:
         self.round_trip_us = 0
         self.spread_us = 0.0  # The mean excess of a frame's delay over the least.
         self.drift = 0.0
+        self.young = True
+        self._frames = 0
         self._blocks: deque[_Sample] = deque(maxlen=BLOCKS)  # Each one's least sample.
         self._least: _Sample | None = None
         self._block_ends_us = 0
         self._anchor = (0, 0)  # The sample that the floor passes through.
+
+    def hear_floor(self, peer_floor_us: int) -> None:
+        self.peer_floor_us = peer_floor_us
+        if self.young:
+            self.offset_us = -peer_floor_us
 
     def update(self, samples: list[_Sample]) -> None:
         """Take the frames since the last call, oldest first. There is at least one."""
@@ -52,7 +63,10 @@ class PeerClock:
         if self.peer_floor_us is None:
             self.offset_us = floor_us
         else:
-            self.offset_us = (floor_us - self.peer_floor_us) // 2
+            self._frames += len(samples)
+            self.young = self._frames < YOUNG_FRAMES
+            if not self.young:
+                self.offset_us = (floor_us - self.peer_floor_us) // 2
             self.round_trip_us = max(0, floor_us + self.peer_floor_us)
 
     def _floor_at(self, at_us: int) -> int:

@@ -25,6 +25,7 @@ RECLAIM_GAP_US = (
     1_000_000  # Two nodes with one key would otherwise outbid each other without pause.
 )
 CONFLICT_WINDOW_US = 10_000_000
+INNOCENT_RECLAIMS = 2  # More come from a living rival, however slowly its news travels.
 
 
 class Member(NamedTuple):
@@ -60,6 +61,7 @@ class Directory:
         self._unsent: dict[Link, dict[int, None]] = {}
         self._rival_serial: int | None = None
         self._reclaimed_us: int | None = None
+        self._reclaims = 0
         self._announce(0, epoch)
 
     def find(self, name: str) -> Member | None:
@@ -128,8 +130,10 @@ class Directory:
         if self._reclaimed_us is not None:
             if now_us - self._reclaimed_us < RECLAIM_GAP_US:
                 return
-            if now_us - self._reclaimed_us < CONFLICT_WINDOW_US:
+            soon = now_us - self._reclaimed_us < CONFLICT_WINDOW_US
+            if soon or self._reclaims >= INNOCENT_RECLAIMS:
                 self._counters.identity_conflicts += 1
+        self._reclaims += 1
         own = self.members[self._own_id]
         self._announce(max(own.serial, self._rival_serial) + 1, own.epoch)
         self._rival_serial, self._reclaimed_us = None, now_us

@@ -13,7 +13,7 @@ from cidpd.protocol.counters import Counters, Drop
 from cidpd.protocol.link import Link
 from cidpd.protocol.outbox import BULK, COPY, REALTIME
 from cidpd.protocol.packet import Packet
-from cidpd.protocol.queues import BULK_PRIORITY, Feeder, Group, Queues
+from cidpd.protocol.queues import Feeder, Group, Queues
 from cidpd.protocol.routes import Hop, RouteTable
 from cidpd.protocol.scheduler import BIAS_TICKS, Claim, Turns, serve, weight
 from cidpd.protocol.settings import Settings
@@ -21,6 +21,8 @@ from cidpd.protocol.wire import COPY_ROLE, ORIGINAL_ROLE, SOLE_ROLE, Kind
 
 COPY_LIFETIME_TICKS = 4  # On one link, beyond the time that its own bytes take.
 FRAME_BYTES_PER_BACKLOG = 96  # Keeps a report of backlogs to a sixth of a frame.
+LIGHT_RESERVE_TICKS = 9  # Of a real-time share: kept for short queues, so they wait for no flood.
+LIGHT_BONUS_BIASES = 128  # More than any backlog weighs at the highest priority.
 _PACKET = Kind.PACKET.value
 
 
@@ -34,6 +36,7 @@ class Forwarder:
         self._counters = counters
         self._tick_us = settings.tick_us
         self._tick_bytes = settings.tick_bytes
+        self._light_bytes = settings.tick_bytes // 2
         self._bulk_lifetime_us = settings.bulk_lifetime_us
         self._turns: dict[bool, dict[Link, Turns]] = {True: {}, False: {}}
         self._reporting: list[Link] = []
@@ -63,7 +66,7 @@ class Forwarder:
         if self._cuts_through(packet):
             self._counters.packets_forwarded += 1
             return
-        priority = packet.terms.priority if packet.terms else BULK_PRIORITY
+        priority = self.queues.priority(packet)
         feeder, destination = packet.feeder, packet.destination
         if not self._routes.may_reach(destination, now_us):
             self._counters.drops[Drop.NO_ROUTE] += 1
@@ -150,6 +153,15 @@ class Forwarder:
         bids.sort(key=lambda bid: -bid[0])
         return bids
 
+    def _within_share(self, link: Link, destination: int, size_bytes: int) -> bool:
+        """Whether the neighbour will take more real-time. It polices only what it relays."""
+        if link.peer.node_id == destination:
+            return True
+        reserve_bytes = (
+            0 if size_bytes <= self._light_bytes else LIGHT_RESERVE_TICKS * self._tick_bytes
+        )
+        return link.shaper.take(0, self.send_at_us, reserve_bytes)
+
     def _cuts_through(self, packet: Packet) -> bool:
         """With no backlog here or there, the best way has the largest weight: skip the queue."""
         if self.queues.groups or not (hops := self._routes.hops(packet.destination)):
@@ -161,7 +173,10 @@ class Forwarder:
             or link.peer_backlogs
             or link.quality.state != "up"
             # As in the scheduler, the last packet of a tick may run into the next.
-            or (link.outbox.busy and link.room_bytes(packet.terms is not None) <= 0)
+            or (link.outbox.busy and link.room_bytes(self.queues.priority(packet) > 0) <= 0)
+            or (
+                packet.terms and not self._within_share(link, packet.destination, packet.size_bytes)
+            )
         ):
             return False
         self._hand_over(packet, link, packet.detoured)
@@ -181,12 +196,17 @@ class Forwarder:
     def _hand_over(self, packet: Packet, link: Link, detoured: bool) -> None:
         role, terms = packet.role, packet.terms
         if terms is None:
-            lane, expires_us = BULK, packet.born_us + self._bulk_lifetime_us
-        else:
-            lane, expires_us = REALTIME, packet.born_us + terms.deadline_us
-            if role == SOLE_ROLE and self._copies(packet, link):
-                role = ORIGINAL_ROLE
-        link.outbox.push(_PACKET, packet.encode(role, detoured), lane, expires_us, packet)
+            expires_us = packet.born_us + self._bulk_lifetime_us
+            link.outbox.push(_PACKET, packet.encode(role, detoured), BULK, expires_us, packet)
+            return
+        if role == SOLE_ROLE and self._copies(packet, link):
+            role = ORIGINAL_ROLE
+        data, lane = packet.encode(role, detoured), REALTIME
+        if packet.size_bytes > self.queues.long_bytes:
+            lane = BULK if packet.feeder else REALTIME
+        elif link.peer.node_id != packet.destination:
+            link.shaper.charge(len(data))
+        link.outbox.push(_PACKET, data, lane, packet.born_us + terms.deadline_us, packet)
 
     def _copies(self, packet: Packet, original: Link) -> bool:
         """Send a copy if there is a second way, and say whether there is."""

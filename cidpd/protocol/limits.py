@@ -35,12 +35,16 @@ class TokenBucket:
         self._burst = self._tokens = burst
         self._filled_us: int | None = None
 
-    def take(self, amount: float, now_us: int) -> bool:
+    def take(self, amount: float, now_us: int, reserve: float = 0) -> bool:
+        """False, and nothing is taken, unless more than `reserve` is there."""
         tokens = self._tokens
         if self._filled_us is not None:
             tokens += (now_us - self._filled_us) * self._rate_per_us
             if tokens > self._burst:
                 tokens = self._burst
         self._filled_us = now_us
-        self._tokens = tokens - amount if tokens > 0 else tokens
-        return tokens > 0
+        self._tokens = tokens - amount if tokens > reserve else tokens
+        return tokens > reserve
+
+    def charge(self, amount: float) -> None:
+        self._tokens -= amount

@@ -50,10 +50,13 @@ class Link:
         self.outbox = Outbox(counters, settings.early_repeats)
         self.peer_backlogs: dict[tuple[int, bool], int] = {}  # What we fed it, still queued there.
         self.own_backlogs: Backlogs = ()  # The reverse, for the next report.
-        self.policer = TokenBucket(
-            settings.realtime_share * settings.tick_bytes / settings.tick_ms * 1000,
-            POLICER_BURST_TICKS * settings.tick_bytes,
+        realtime_bytes_per_s = (
+            settings.realtime_share * settings.tick_bytes / settings.tick_ms * 1000
         )
+        burst_bytes = POLICER_BURST_TICKS * settings.tick_bytes
+        self.policer = TokenBucket(realtime_bytes_per_s, burst_bytes)
+        # The neighbour's policer cannot tell our feeders apart, so we stay within it ourselves.
+        self.shaper = TokenBucket(realtime_bytes_per_s, burst_bytes * 3 / 4)
         self.openings = TokenBucket(OPENINGS_PER_S, OPENINGS_PER_S)
 
         self._counters = counters
@@ -199,6 +202,8 @@ class Link:
         self._samples.append((at_us - sent_us, at_us))
         if report is not None and counter == self._window.highest:
             self._report = report
+            if self.clock.young and report.floor_us is not None:
+                self.clock.hear_floor(report.floor_us)
             highest = report.ack_highest
             if self._peer_acked < highest < self._counter:
                 self._peer_acked = highest
@@ -230,7 +235,8 @@ class Link:
         if self._samples:
             samples, self._samples = self._samples, []
             if report := self._report:
-                self.clock.peer_floor_us = report.floor_us
+                if report.floor_us is not None:
+                    self.clock.hear_floor(report.floor_us)
                 self.quality.delivery_out = report.delivery / SHARE_SCALE
                 self._lossy = report.delivery < LOSSLESS
             self.clock.update(samples)

@@ -316,7 +316,7 @@ class Node:
         terms = packet.terms
         if packet.role == COPY_ROLE:
             self._forwarder.relay_copy(packet)
-        elif terms and not link.policer.take(len(data), now_us):
+        elif self._forwarder.queues.priority(packet) and not link.policer.take(len(data), now_us):
             self.counters.drops[Drop.POLICED] += 1
         elif not (
             terms and self._filtering and self._relay_filter.holds(packet, terms, self._tick_at_us)

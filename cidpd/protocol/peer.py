@@ -6,6 +6,7 @@ whether its neighbour is absent, joining, linked or rekeying.
 
 from collections.abc import Callable
 
+from cidpd.crypto.frames import MAX_COUNTER
 from cidpd.crypto.identity import Certificate, CryptoError, RandomBytes
 from cidpd.protocol import wire
 from cidpd.protocol.counters import Counters, Reject
@@ -18,7 +19,9 @@ from cidpd.protocol.values import Direction, PeerStatus
 from cidpd.protocol.wire import Kind, Step, WireError
 
 QUIET_BEATS = 3  # A link heard more recently than this ignores greetings: they are recordings.
-REGREET_BEATS = 100  # After this much silence the keys may be the fault, so greet again too.
+REGREET_TICKS = 100  # After this much silence the keys may be the fault, so greet again too.
+MIN_REGREET_BEATS = 4
+LAST_FRAME = MAX_COUNTER - 2**16  # More than a link seals between two runs of its timers.
 HANDSHAKE_TICKS = 500  # An unfinished handshake is erased after this long.
 STRANGER_CREDIT_FRAMES = 3  # What one greeting from an unlisted direction earns.
 MIN_TIMEOUT_BEATS = 50
@@ -115,6 +118,8 @@ class Peer:
             and silent_us > MIN_TIMEOUT_BEATS * link.beat_us
         ):
             self.drop_link("it fell silent")
+        elif link.frames_sealed > LAST_FRAME:
+            self.drop_link("its frame counter ran out")
         elif now_us - link.keyed_us > settings.rekey_s * (1e6 if starts_rekeys else 2e6):
             if self._keying.outstanding is None and link.takes_control:
                 link.outbox.push(Kind.REKEY, wire.encode(self._start(now_us)))
@@ -147,7 +152,10 @@ class Peer:
             answer, self._answer = self._answer, None
             return answer
         if link:
-            if send_at_us - link.heard_us < REGREET_BEATS * link.beat_us:
+            patience_us = max(
+                REGREET_TICKS * self._settings.tick_us, MIN_REGREET_BEATS * link.beat_us
+            )
+            if send_at_us - link.heard_us < patience_us:
                 return link.seal(send_at_us, index_in_tick)
             self._greeting_turn = not self._greeting_turn
             if not self._greeting_turn:

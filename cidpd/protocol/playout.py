@@ -3,13 +3,18 @@
 Only the first waiting packet of a flow has a release time, so a flow stays in order and each
 barrier starts from a delay that really happened. The bound and the deadline are checked again at
 the moment of release: a packet that would break either is dropped and counted.
+
+Ages err by path and over time, so the step from one delay to the next is taken from the source's
+own stamps, in which only the drift of two clocks can err.
 """
 
 import heapq
+import math
 from dataclasses import dataclass, field
 
 from cidpd.protocol.agebound import AgeBound
 from cidpd.protocol.barrier import Barrier, Hold, HoldSolver
+from cidpd.protocol.clock import MAX_DRIFT
 from cidpd.protocol.counters import Counters, Drop
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Delivery
@@ -19,6 +24,7 @@ from cidpd.protocol.wire import Terms
 AGE_ERROR_SHARE = 0.1  # The part of the bound that is kept back for errors in the ages.
 MAX_DEADLINE_GUARD_US = 1000
 MIN_RESYNC_PACKETS = 3
+REST_US = 60_000_000
 LATENESS_MEMORY_PACKETS = 32
 
 
@@ -35,6 +41,8 @@ class _Flow:
     highest: int = -1
     finished: int = -1
     waiting: list[tuple[int, int, Received]] = field(default_factory=list)
+    # The last delivery's label, stamp, birth and time. None at first, and after a resync.
+    last: tuple[int, int | None, int, int] | None = None
     late_since_us: int = 0
     late_packets: int = 0
 
@@ -46,6 +54,24 @@ class _Flow:
 def _key(packet: Received) -> tuple[object, ...]:
     # Without the label, so that the bound holds across a restart of the source.
     return (packet.content.port, packet.content.stream, packet.terms)
+
+
+def _anchor(flow: _Flow, packet: Received) -> None:
+    """Put the last delivery's delay in the terms of this packet's age, errors and all."""
+    if flow.last is None:
+        return
+    label, stamp_us, born_us, delivered_us = flow.last
+    barrier, jitter_us = flow.barrier, flow.terms.jitter_us
+    barrier.bound_us = jitter_us - AGE_ERROR_SHARE * jitter_us
+    gap_us = packet.born_us - born_us
+    drift_us = MAX_DRIFT * abs(gap_us)
+    new_stamp_us = packet.content.stamp_us
+    # A new label may mean a new clock. After a long gap, ages are the better guide.
+    if packet.label == label and drift_us < jitter_us / 2:
+        if stamp_us is not None and new_stamp_us is not None:
+            gap_us += (new_stamp_us - stamp_us - gap_us + 2**31) % 2**32 - 2**31
+            barrier.bound_us -= drift_us
+    barrier.delay_us = delivered_us + gap_us - packet.born_us
 
 
 class Playout:
@@ -103,7 +129,7 @@ class Playout:
             for flow in due:
                 late_us = now_us - self._releases_us.pop(flow)
                 self._lateness_us += (late_us - self._lateness_us) / LATENESS_MEMORY_PACKETS
-                if not self._drop_head_if_late(flow, now_us):
+                if not self._drop_head_if_late(flow, now_us, leaving=True):
                     deliveries.append(self._deliver(flow, now_us))
                 if flow.waiting:
                     self._unplanned[flow] = None
@@ -115,7 +141,7 @@ class Playout:
             terms,
             Barrier(terms.jitter_us - error_us, self._settings.jitter_alpha),
             AgeBound(self._settings.tick_us),
-            terms.deadline_us - min(error_us, MAX_DEADLINE_GUARD_US, terms.deadline_us / 50),
+            terms.deadline_us - min(MAX_DEADLINE_GUARD_US, terms.deadline_us / 50),
             packet.label,
             packet.born_us,
         )
@@ -137,7 +163,7 @@ class Playout:
         order, _, packet = flow.waiting[0]
         barrier = flow.barrier
         least_step_us = barrier.alpha * barrier.bound_us
-        target_us = flow.ages.worst_us
+        target_us = math.inf if self._settings.jitter_full_reserve else flow.ages.worst_us
         if order == flow.finished + 1:  # Otherwise a packet is missing, and gets its full time.
             target_us -= least_step_us
         # A hold right up to the deadline saves nothing more, and is lost to any late wake-up.
@@ -147,11 +173,15 @@ class Playout:
         age_us = now_us - packet.born_us
         return barrier.hold(age_us, target_us, flow.limit_us, lateness_us, flow.terms.priority)
 
-    def _drop_head_if_late(self, flow: _Flow, now_us: int) -> bool:
-        age_us = now_us - flow.waiting[0][2].born_us
+    def _drop_head_if_late(self, flow: _Flow, now_us: int, leaving: bool = False) -> bool:
+        packet, barrier = flow.waiting[0][2], flow.barrier
+        _anchor(flow, packet)
+        age_us = now_us - packet.born_us
+        # It leaves too early only if its deadline, by its own age, allowed no longer hold.
+        outside = barrier.is_late(age_us) or (leaving and barrier.is_early(age_us))
         if age_us > flow.limit_us:
             reason = Drop.EXPIRED
-        elif self._settings.jitter_filter and flow.barrier.is_late(age_us):
+        elif self._settings.jitter_filter and outside:
             if self._gives_up_anchor(flow, now_us):
                 return False
             reason = Drop.LATE
@@ -168,19 +198,22 @@ class Playout:
             flow.late_since_us = now_us
         flow.late_packets += 1
         patience_us = self._settings.jitter_resync_ms * 1000
-        if (
-            flow.late_packets < MIN_RESYNC_PACKETS
-            or not 0 < patience_us <= now_us - flow.late_since_us
-        ):
+        lasting = (
+            flow.late_packets >= MIN_RESYNC_PACKETS and now_us - flow.late_since_us >= patience_us
+        )
+        # After a long rest there is no rhythm left to keep, and the next packet may be far off.
+        rested = now_us - flow.tally.active_us > REST_US
+        if not (patience_us and (lasting or rested)):
             return False
         self._counters.jitter_resyncs += 1
-        flow.barrier.delay_us = None
+        flow.barrier.delay_us = flow.last = None
         return True
 
     def _deliver(self, flow: _Flow, now_us: int) -> Delivery:
         packet = self._pop(flow)
         first = flow.barrier.delay_us is None
         flow.barrier.record(now_us - packet.born_us)
+        flow.last = (packet.label, packet.content.stamp_us, packet.born_us, now_us)
         flow.late_packets = 0
         return flow.tally.deliver(packet, now_us, None if first else abs(flow.barrier.jitter_us))
 

@@ -15,6 +15,8 @@ from cidpd.protocol.settings import Settings
 
 Feeder = Link | None  # None is this node's own applications.
 BULK_PRIORITY = 0
+# A real-time packet that fills a link for more than a tick is long: it would make other flows late.
+MIN_LONG_BYTES = 1800  # A whole Ethernet packet never is.
 _Key = tuple[Feeder, int, int, bool]
 
 
@@ -43,7 +45,14 @@ class Queues:
     def __init__(self, settings: Settings) -> None:
         self.groups: dict[_Key, Group] = {}  # Never an empty one.
         self._flow_limit_bytes = settings.queue_ticks * settings.tick_bytes
+        self.long_bytes = max(settings.tick_bytes, MIN_LONG_BYTES)
         self._fed_bytes: Counter[tuple[Feeder, bool]] = Counter()
+
+    def priority(self, packet: Packet) -> int:
+        """A relay serves a long real-time packet as bulk, which other flows can overtake."""
+        if packet.terms is None or (packet.feeder and packet.size_bytes > self.long_bytes):
+            return BULK_PRIORITY
+        return packet.terms.priority
 
     def has_room(
         self, feeder: Feeder, destination: int, priority: int, label: int, detoured: bool = False
@@ -60,7 +69,7 @@ class Queues:
 
     def push(self, packet: Packet, front: bool = False) -> None:
         feeder = packet.feeder
-        priority = packet.terms.priority if packet.terms else BULK_PRIORITY
+        priority = self.priority(packet)
         key = (feeder, packet.destination, priority, packet.detoured)
         group = self.groups.get(key)
         if group is None:

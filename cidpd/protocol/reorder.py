@@ -42,9 +42,11 @@ class Reorder:
         flow = self.flows.flow(packet.source, packet.label, lambda: _Flow(Tally(packet)))
         if flow is None:
             return
-        faded_us = flow.peak_age_us * (1 - 1 / PEAK_MEMORY_PACKETS)
-        flow.peak_age_us = max(faded_us, packet.arrived_us - packet.born_us)
         sequence = packet.content.sequence
+        # Behind a gap, a great age tells of an outage, and not of how long the gap may take.
+        if sequence <= flow.expected or not flow.expected:
+            faded_us = flow.peak_age_us * (1 - 1 / PEAK_MEMORY_PACKETS)
+            flow.peak_age_us = max(faded_us, packet.arrived_us - packet.born_us)
         if sequence < flow.expected:
             self._counters.drops[Drop.OUT_OF_ORDER] += 1
             flow.tally.drop(was_skipped=True)
@@ -71,7 +73,8 @@ class Reorder:
     def _waited_enough(self, flow: _Flow, now_us: int) -> bool:
         packet = flow.waiting[0][2]
         # The missing packet may be a large one, which is that much slower at every hop.
-        limit_us = 2 * flow.peak_age_us * packet.content.span_ticks + self._patience_us
+        usual_us = 2 * flow.peak_age_us * packet.content.span_ticks
+        limit_us = max(usual_us, packet.arrived_us - packet.born_us) + self._patience_us
         return now_us - packet.born_us > min(limit_us, self._lifetime_us)
 
     def _drain(self, flow: _Flow, now_us: int) -> None:

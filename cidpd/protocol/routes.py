@@ -117,7 +117,8 @@ class RouteTable:
         for destination, seqno in message.wants:
             if destination == self._own_id:
                 # Taking the number as asked also brings a restarted node up to date.
-                if _newer(seqno, self._seqno):
+                # Half way round neither number is the newer, and only this end can give way.
+                if 0 < (seqno - self._seqno) % 2**32 <= 2**31 + 1:
                     self._seqno = seqno
                     self._tell_all(destination)
             elif (route := self.routes.get(destination)) and _newer(seqno, route.seqno):

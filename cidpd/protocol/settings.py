@@ -35,6 +35,8 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     jitter_alpha: Annotated[float, Meta(gt=0, le=1)] = 0.8
     # A flow that has been late for this long starts afresh at its new delay. 0 means never.
     jitter_resync_ms: Annotated[float, Meta(ge=0, le=3_600_000)] = 100.0
+    # Hold every packet until near its deadline, so that no change of path can make a flow late.
+    jitter_full_reserve: bool = False
     # The most holding that one solve may hand out, summed over flows.
     hold_budget_ms: Annotated[float, Meta(gt=0, le=3_600_000)] = 10_000.0
 

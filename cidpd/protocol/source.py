@@ -61,7 +61,8 @@ class Source:
         state.payload_bytes += len(payload)
         state.largest_bytes = max(len(payload), state.largest_bytes * 63 // 64)
         span_ticks = 1 + state.largest_bytes // self._tick_bytes
-        content = wire.encode((flow.port, flow.stream, state.sequence, span_ticks, payload))
+        fields = (flow.port, flow.stream, state.sequence, span_ticks, payload)
+        content = wire.encode((*fields, born_us & 0xFFFF_FFFF) if state.terms else fields)
         try:
             envelope = self._sessions.seal(member, state.associated, content)
         except CryptoError:  # Its certificate holds a key that no exchange can be made with.

@@ -42,7 +42,7 @@ class Tally:
         self.lost -= was_skipped and self.lost > 0
 
     def deliver(self, packet: Received, now_us: int, jitter_us: int | None = None) -> Delivery:
-        source, _, terms, born_us, arrived_us, (port, stream, _, _, payload) = packet
+        source, _, terms, born_us, arrived_us, (port, stream, _, _, payload, _) = packet
         self.packets += 1
         self.payload_bytes += len(payload)
         self.delay_us, self.active_us = now_us - born_us, now_us

@@ -157,6 +157,7 @@ class Content(NamedTuple):
     sequence: Count
     span_ticks: Annotated[int, Meta(ge=1, le=255)]  # The flow's largest recent packet, on one link.
     payload: bytes
+    stamp_us: U32 | None = None  # Real-time only: its birth on the source's clock, modulo 2**32.
 
 
 class Reply(NamedTuple):

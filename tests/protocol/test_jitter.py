@@ -130,6 +130,17 @@ def test_a_path_that_grows_past_the_bound_resyncs_once_or_never(resync_ms, resyn
     assert (talk.numbers[-1] == 149) == bool(resyncs)
 
 
+def test_a_full_reserve_keeps_the_bound_and_the_flow_when_the_path_grows():
+    ring = [("a", "b"), *pairwise("acdefghijklb")]
+    network = formed(ring, jitter_resync_ms=0, jitter_full_reserve=True)
+    talk = Talk(network, "a", voice("b", jitter_ms=5)).run(0.4)
+    network.cut("a", "b")
+    talk.run(1).finish(0.2)
+    assert talk.numbers[-1] == 69
+    assert max(talk.jitters_ms) <= 5
+    assert all(144 < delay_ms <= 150 for _, delay_ms in talk.heard)
+
+
 def test_a_stall_at_the_destination_drops_rather_than_breaks_the_bound():
     network = formed(PAIR)
     Talk(network, "a", voice("b", jitter_ms=3)).run(1)
