@@ -61,6 +61,8 @@ class Host:
         self.core = core
         self.clock = clock
         self.alive = True
+        self.paused = False
+        self.overslept = False  # Its wake-up fell in a pause, and is no longer queued.
         # Packets that applications have offered since the last tick, with the local time of each.
         self.offered: list[tuple[Flow, bytes, int]] = []
         self._channel = channel

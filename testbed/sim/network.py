@@ -105,7 +105,9 @@ class Network:
             self.now_us, kind, _, _, host, emissions = heappop(queue)
             if not host.alive:
                 continue
-            if kind == _WAKE:
+            if host.paused:
+                host.overslept |= kind == _WAKE
+            elif kind == _WAKE:
                 self._wake(host)
             else:
                 self._emit(host, emissions)
@@ -155,13 +157,14 @@ class Network:
         host.alive = False
         self._offered_to_dead += len(host.offered)
 
-    def start(self, name: str) -> None:
+    def start(self, name: str, uptime_us: int | None = None) -> None:
         """As after a reboot: the same keys and crystal, but new entropy and a new clock zero."""
         if name in self._hosts:
             raise ValueError(f"{name!r} is already running")
         life = len(self._lives[name])
         drift_ppb = stream(self.seed, "drift", name).randint(-self._drift_ppb, self._drift_ppb)
-        uptime_us = stream(self.seed, "uptime", name, life).randrange(_MAX_UPTIME_US)
+        if uptime_us is None:
+            uptime_us = stream(self.seed, "uptime", name, life).randrange(_MAX_UPTIME_US)
         clock = Clock(uptime_us - Clock(0, drift_ppb).local_us(self.now_us), drift_ppb)
         entropy = seeded_entropy(self.seed, name, life)
         settings, medium = self.settings[name], self.channel.medium
@@ -170,6 +173,21 @@ class Network:
         host = self._hosts[name] = Host(name, core, clock, self.channel)
         self._lives[name].append(core.counters)
         self._schedule(max(self.now_us, host.wake_us), _WAKE, host)
+
+    def pause(self, name: str) -> None:
+        """As by SIGSTOP: its clock runs on. Frames that it had sealed but not yet sent are lost."""
+        self._hosts[name].paused = True
+
+    def resume(self, name: str, buffered: int = 256) -> None:
+        """As a kernel would, keeps the first `buffered` frames and packets of the pause."""
+        host = self._hosts[name]
+        for at_us, origin, frame, _ in self.channel.collect(self.now_us, name)[:buffered]:
+            self.channel.inject(at_us, name, origin, frame)
+        self._offered_to_dead += len(host.offered[buffered:])
+        del host.offered[buffered:]
+        if host.overslept:
+            self._schedule(self.now_us, _WAKE, host)
+        host.paused = host.overslept = False
 
     def apply(self, event: Event) -> None:
         """Carries out a scenario's event now, whatever its `at_s`."""

@@ -1,7 +1,10 @@
 """Short-hand for tests that tell a story on a simulated network."""
 
+import math
 from collections import Counter
 from itertools import pairwise
+
+import pytest
 
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Flow
@@ -15,13 +18,18 @@ DIAMOND = [("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")]
 
 
 def formed(links, *, loss=0.0, jitter_ms=0.0, seed=1, overrides=None, drift_ppm=20, **settings):
-    link = LinkModel(loss=loss, delay_ms=1.0 + jitter_ms, jitter_ms=jitter_ms)
+    model = LinkModel(loss=loss, delay_ms=1.0 + jitter_ms, jitter_ms=jitter_ms)
     network = Network.build(
-        links, Settings(**settings), link=link, overrides=overrides, seed=seed, drift_ppm=drift_ppm
+        links, Settings(**settings), link=model, overrides=overrides, seed=seed, drift_ppm=drift_ppm
     )
     network.run_until(network.converged, cap_s=1000 * network.settings["a"].tick_ms / 1000)
     network.run_for(0.5)
     return network
+
+
+def both_classes(to):
+    """Runs a test once with a real-time `flow` and once with a bulk one."""
+    return pytest.mark.parametrize("flow", [voice(to), Flow(to, 1)], ids=["realtime", "bulk"])
 
 
 def voice(to, **terms):
@@ -67,9 +75,48 @@ class Talk:
     def lost(self):
         return len(self.sent_us) - len(self.heard)
 
+    def resumed_s(self, since_us):
+        """How long after `since_us` a packet arrived from which on none was lost."""
+        delays_ms = dict(self.heard)
+        first = len(self.sent_us)
+        while first - 1 in delays_ms and self.sent_us[first - 1] >= since_us:
+            first -= 1
+        if first not in delays_ms:
+            return math.inf
+        return (self.sent_us[first] - since_us) / 1e6 + delays_ms[first] / 1000
+
+    @property
+    def in_order(self):
+        return self.numbers == sorted(set(self.numbers))
+
+    @property
+    def mistimed(self):
+        """Deliveries outside the flow's deadline or its jitter bound."""
+        late = sum(delay_ms > self.flow.deadline_ms for _, delay_ms in self.heard)
+        return late + sum(jitter_ms > self.flow.jitter_ms for jitter_ms in self.jitters_ms)
+
+    @property
+    def on_time(self):
+        return bool(self.sent_us) and self.in_order and not (self.lost or self.mistimed)
+
     @property
     def jitters_ms(self):
         return [abs(b - a) for (_, a), (_, b) in pairwise(self.heard)]
+
+
+def route(network, source, destination):
+    return next(r for r in network.node(source).status().routes if r.destination == destination)
+
+
+def recorded(network):
+    air = []
+    network.taps.append(air.append)
+    return air
+
+
+def link(network, name, neighbour):
+    """The inside of a node's link, for a story in which that node misbehaves or has grown old."""
+    return next(each for each in network.node(name)._neighbours.links if each.peer.name == neighbour)
 
 
 def rejects(network, name):

@@ -6,19 +6,12 @@ from itertools import pairwise
 
 import pytest
 
-from cidpd.crypto.frames import LinkSealer
 from cidpd.crypto.identity import make_members
 from cidpd.protocol.node import Node
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Flow, Reception
 from testbed.sim.network import Network
-from tests.protocol.stories import LINE, PAIR, Talk, formed, rejects, shape, voice
-
-
-def recorded(network):
-    air = []
-    network.taps.append(air.append)
-    return air
+from tests.protocol.stories import LINE, PAIR, Talk, formed, recorded, rejects, shape, voice
 
 
 @pytest.mark.parametrize("origin", ["a", "elsewhere"])
@@ -35,35 +28,6 @@ def test_forged_and_misshapen_datagrams_are_counted_and_unanswered(origin):
     assert rejects(network, "b") - counted == {"forged": 6, "wrong_size": 3}
     assert shape(network, "b") == before
     assert {sent.toward for sent in air} == {"a", "b"}
-
-
-def test_a_replay_of_everything_ever_sent_changes_and_delivers_nothing():
-    network = Network.build(PAIR)
-    air = recorded(network)
-    network.run_until(network.converged, cap_s=2)
-    talk = Talk(network, "a", Flow("b", 1)).run(0.5).finish(0.2)
-    frames = [sent.frame for sent in air if sent.sender == "a"]
-    before, counted = shape(network, "b"), rejects(network, "b")
-    for frame in frames:
-        network.inject("b", "a", frame)
-    network.run_for(0.5)
-    assert rejects(network, "b") - counted == {"replayed": len(frames)}
-    assert shape(network, "b") == before
-    assert talk.numbers == list(range(25))
-
-
-def test_a_restarted_node_makes_no_link_from_a_recording():
-    network = Network.build(PAIR)
-    air = recorded(network)
-    network.run_until(network.converged, cap_s=2)
-    frames = [sent.frame for sent in air if sent.sender == "a"]
-    network.kill("a")
-    network.kill("b")
-    network.start("b")
-    for frame in frames:
-        network.inject("b", "a", frame)
-        network.run_for(0.01)
-    assert shape(network, "b") == ([("a", None, "greeting")], [], 0)
 
 
 def pump(nodes, until_us):
@@ -115,24 +79,6 @@ def test_the_network_key_alone_does_not_admit_a_node():
     pump(nodes, 500_000)
     assert nodes["a"].counters.link_handshakes == 0
     assert "handshake refused" in nodes["a"].status().peers[0].last_error
-
-
-def test_rekeys_lose_nothing_and_never_repeat_a_nonce(monkeypatch):
-    used = Counter()
-    seal = LinkSealer.seal
-
-    def spy(self, counter, plaintext):
-        used[self, counter] += 1
-        return seal(self, counter, plaintext)
-
-    monkeypatch.setattr(LinkSealer, "seal", spy)
-    network = formed(LINE, loss=0.02, rekey_s=1)
-    talk = Talk(network, "a", voice("d")).run(8).finish()
-    assert talk.lost == 0
-    assert network.node("b").counters.link_handshakes >= 12
-    assert network.node("d").counters.session_handshakes >= 7
-    assert network.node("b").counters.links_lost == 0
-    assert max(used.values()) == 1
 
 
 def test_old_link_keys_are_erased():

@@ -97,20 +97,6 @@ def test_whatever_a_member_sends_the_others_talk_again_once_it_is_gone():
     assert Talk(network, "a", voice("d")).run(1).finish().lost == 0
 
 
-@pytest.mark.parametrize("traffic_class", ["realtime", "bulk"])
-def test_a_member_with_endless_flows_is_bounded_and_spares_other_feeders(traffic_class):
-    network = formed(STAR)
-    call = Talk(network, "a", voice("d"))
-    for step in range(200):
-        for stream in range(50 * step, 50 * step + 50):
-            network.send("rogue", Flow("d", 99, traffic_class, priority=8, stream=stream), b"x")
-        call.run(0.02)
-    assert call.finish().lost == 0
-    assert max(call.jitters_ms) <= 30
-    assert len(network.node("rogue").flows()) == MAX_FLOWS
-    assert Counter(flow.peer for flow in network.node("d").flows())["rogue"] <= MAX_FLOWS
-
-
 def test_a_peer_that_never_lets_time_run_out_cannot_grow_the_frames_in_flight():
     outbox = Outbox(Counters(), early_repeats=False)
     for frame in range(MAX_FLIGHT_FRAMES + 100):

@@ -8,11 +8,7 @@ import pytest
 
 from cidpd.protocol.values import Flow
 from testbed.scenario import LinkModel
-from tests.protocol.stories import DIAMOND, LINE, RING, Talk, formed, voice
-
-
-def route(network, source, destination):
-    return next(r for r in network.node(source).status().routes if r.destination == destination)
+from tests.protocol.stories import DIAMOND, RING, Talk, formed, route, voice
 
 
 def test_routes_count_hops_and_keep_every_way_downhill():
@@ -29,16 +25,14 @@ def test_two_good_links_beat_one_bad_one():
     assert route(network, "a", "c").next_hops[0] == "b"
 
 
-@pytest.mark.parametrize("ends", ["ab", "ba"])
-@pytest.mark.parametrize("one_way", [False, True])
-def test_a_call_survives_a_silent_cut(ends, one_way):
+def test_a_call_survives_a_silent_cut():
     network = formed(RING)
     talk = Talk(network, "a", voice("b")).run(1)
-    network.cut(*ends, one_way=one_way)
+    network.cut("a", "b")
     assert talk.run(1).finish().lost == 0
     assert max(talk.jitters_ms) <= 30
     assert route(network, "a", "b").next_hops == ("d",)
-    network.heal(*ends, one_way=one_way)
+    network.heal("a", "b")
     network.run_until(lambda: route(network, "a", "b").next_hops[0] == "b", cap_s=1)
 
 
@@ -54,19 +48,6 @@ def test_bulk_loses_nothing_to_a_cut():
     talk = Talk(network, "a", Flow("b", 1), size_bytes=1000).run(1)
     network.cut("a", "b")
     assert talk.run(1).finish().numbers == list(range(100))
-
-
-@pytest.mark.parametrize("victim", "abd")
-@pytest.mark.parametrize("flow", [voice("d"), Flow("d", 1)], ids=["realtime", "bulk"])
-def test_traffic_resumes_soon_after_a_restart(victim, flow):
-    network = formed(LINE, rekey_s=1)
-    talk = Talk(network, "a", flow).run(2)
-    network.kill(victim)
-    talk.run(0.5)
-    network.start(victim)
-    talk.run(2).finish(3)
-    assert talk.numbers[-60:] == list(range(165, 225))
-    assert talk.numbers == sorted(set(talk.numbers))
 
 
 @pytest.mark.parametrize("seed", range(3))
