@@ -116,7 +116,9 @@ def recorded(network):
 
 def link(network, name, neighbour):
     """The inside of a node's link, for a story in which that node misbehaves or has grown old."""
-    return next(each for each in network.node(name)._neighbours.links if each.peer.name == neighbour)
+    return next(
+        each for each in network.node(name)._neighbours.links if each.peer.name == neighbour
+    )
 
 
 def rejects(network, name):

@@ -1,17 +1,13 @@
 """A member can put anything inside a valid frame. None of it may stop or starve its neighbours."""
 
-from collections import Counter
-
 import msgpack
-import pytest
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 from cidpd.protocol import wire
 from cidpd.protocol.counters import Counters
-from cidpd.protocol.limits import MAX_FLIGHT_FRAMES, MAX_FLOWS
+from cidpd.protocol.limits import MAX_FLIGHT_FRAMES
 from cidpd.protocol.outbox import BULK, Outbox
-from cidpd.protocol.values import Flow
 from tests.protocol.stories import Talk, formed, voice
 
 STAR = [("a", "hub"), ("rogue", "hub"), ("hub", "d")]

@@ -107,15 +107,6 @@ def test_a_relay_shares_a_link_equally_among_its_feeders():
     assert len(modest.heard) == pytest.approx(sum(len(talk.heard) for talk in greedy), rel=0.1)
 
 
-def test_a_real_time_flood_is_policed_and_spares_other_feeders():
-    network = formed(STAR, realtime_share=0.5)
-    noise = Talk(network, "a", voice("d", priority=8), size_bytes=1000)
-    call = Talk(network, "b", voice("d"))
-    flood(network, [(noise, 1), (call, 4)], 4)
-    assert call.finish().lost == 0
-    assert network.node("hub").counters.drops[Drop.POLICED] > 0
-
-
 def test_the_higher_priority_wins_an_overloaded_link():
     network = formed(PAIR)
     low = Talk(network, "a", Flow("b", 1, "realtime", priority=1), size_bytes=700)

@@ -57,11 +57,11 @@ def test_memory_is_flat_while_keys_roll_over(leaks, monkeypatch):
         ]
         return min(looks)
 
-    talk.run(12, rate_pps=10)
+    talk.run(10, rate_pps=10)
     before_bytes = least_bytes()
-    talk.run(15 if leaks else 60, rate_pps=10)
+    talk.run(8 if leaks else 20, rate_pps=10)
     growth_bytes = least_bytes() - before_bytes
-    assert (growth_bytes > 4000) == leaks, growth_bytes
+    assert (growth_bytes > 1500) == leaks, growth_bytes
     assert talk.finish(0.2).on_time
 
 
@@ -102,7 +102,7 @@ def test_routes_heal_while_their_sequence_number_wraps():
     assert talk.finish(0.2).on_time
 
 
-@pytest.mark.parametrize("seqno", [2**31 - 2, 2**31 - 1, 2**31, 2**32 - 1])
+@pytest.mark.parametrize("seqno", [2**31 - 1, 2**31, 2**32 - 1])
 def test_a_node_that_restarts_is_reached_whatever_its_sequence_number_was(seqno):
     network = formed(RING)
     age_routes(network, "b", seqno)

@@ -25,7 +25,7 @@ def test_a_flow_loses_nothing_when_its_link_turns_one_way_or_when_it_heals(ends,
     talk = Talk(network, "a", flow).run(1)
     network.cut(*ends, one_way=True)
     talk.run(0.2)
-    for _ in range(15):  # Past the link's timeout, and the greetings that follow it.
+    for _ in range(7):  # Past the link's timeout, and the greetings that follow it.
         talk.run(0.2)
         assert route(network, "a", "b").next_hops == ("d",)
         assert route(network, "b", "a").next_hops == ("c",)

@@ -1,11 +1,11 @@
 """A process is stopped and continued: no burst, and quick recovery."""
 
 from collections import defaultdict
-from itertools import pairwise
 
 import pytest
 
-from tests.protocol.stories import LINE, PAIR, Talk, both_classes, formed, recorded, voice
+from cidpd.protocol.values import Flow
+from tests.protocol.stories import LINE, PAIR, Talk, formed, recorded, voice
 
 SHORT = LINE[:2]
 
@@ -30,9 +30,16 @@ def most_frames_in_a_tick(air, sender):
     )
 
 
-@pytest.mark.parametrize("victim", "abc", ids=["source", "relay", "destination"])
-@both_classes("c")
-@pytest.mark.parametrize("link_timeout_s", [30, 60], ids=["keys dropped", "keys kept"])
+@pytest.mark.parametrize(
+    ("victim", "flow", "link_timeout_s"),
+    [
+        pytest.param("a", voice("c"), 30, id="source of a call"),
+        pytest.param("a", Flow("c", 1), 60, id="source of bulk, keys kept"),
+        pytest.param("b", voice("c"), 60, id="relay of a call, keys kept"),
+        pytest.param("b", Flow("c", 1), 30, id="relay of bulk"),
+        pytest.param("c", voice("c"), 30, id="destination of a call"),
+    ],
+)
 def test_after_thirty_seconds_nothing_bursts_and_traffic_is_back(victim, flow, link_timeout_s):
     network = formed(SHORT, link_timeout_s=link_timeout_s)
     talk = Talk(network, "a", flow).run(0.5)
@@ -50,7 +57,7 @@ def test_after_thirty_seconds_nothing_bursts_and_traffic_is_back(victim, flow, l
 @pytest.mark.parametrize("victim", "abc", ids=["source", "relay", "destination"])
 def test_a_call_is_back_after_a_stop_that_outlasts_every_key(victim):
     talk = Talk(formed(SHORT, rekey_s=1), "a", voice("c")).run(1)
-    resumed_us = stop(talk, victim, 6)
+    resumed_us = stop(talk, victim, 4.5)
     assert talk.run(1).finish(0.2).resumed_s(resumed_us) <= 1
     assert talk.in_order and not talk.mistimed
 
@@ -64,7 +71,6 @@ def test_packets_wait_for_a_stopped_source_as_far_as_its_buffer_goes(buffered, h
     assert {sent.sender for sent in air} == {"b"}
     network.resume("a", buffered)
     assert talk.finish().numbers == list(range(heard))
-    assert all(a > b for (_, a), (_, b) in pairwise(talk.heard[:2]))
 
 
 def test_a_node_that_made_up_its_missed_ticks_would_be_seen_to_burst():

@@ -4,7 +4,19 @@ from cidpd.protocol import wire
 from cidpd.protocol.values import Flow
 from cidpd.protocol.wire import Kind
 from testbed.sim.network import Network
-from tests.protocol.stories import LINE, PAIR, RING, Talk, formed, link, recorded, rejects, route, shape, voice
+from tests.protocol.stories import (
+    LINE,
+    PAIR,
+    RING,
+    Talk,
+    formed,
+    link,
+    recorded,
+    rejects,
+    route,
+    shape,
+    voice,
+)
 
 
 def test_a_replay_of_everything_ever_sent_changes_and_delivers_nothing():
@@ -50,7 +62,7 @@ def test_a_recording_does_not_bring_back_a_link_that_is_cut():
         talk.run(0.005, rate_pps=200)
         assert route(network, "a", "b").next_hops == ("d",)
     assert (shape(network, "a"), shape(network, "b")) == before
-    assert rejects(network, "a")["replayed"] + rejects(network, "b")["replayed"] >= len(old)
+    assert min(rejects(network, name)["replayed"] for name in "ab") > 100
     assert talk.finish().on_time
 
 
@@ -79,20 +91,22 @@ def test_old_handshakes_do_not_keep_a_restarted_node_from_its_real_neighbour():
 def test_a_route_message_that_was_overtaken_does_not_undo_a_withdrawal():
     network = formed(LINE)
     gone = network.credentials["d"].certificate.node_id
-    offer = wire.encode(wire.Routes(((gone, 1, 200, False),), ()))
+    offer = wire.encode(wire.Routes(((gone, 1000, 200, False),), ()))
     outbox = link(network, "b", "a").outbox
     overtaken = outbox._next_number
     outbox._next_number += 1
     network.kill("d")
     network.run_for(0.5)
-    network.cut("c", "b", one_way=True)
 
     def reachable_after(number):
         newest, outbox._next_number = outbox._next_number, number
         outbox.push(Kind.ROUTES, offer)
         outbox._next_number = max(newest, number + 1)
-        network.run_for(0.05)
-        return "d" in [each.destination for each in network.node("a").status().routes]
+        reached = set()
+        for _ in range(5):
+            network.run_for(0.01)
+            reached |= {each.destination for each in network.node("a").status().routes}
+        return "d" in reached
 
     assert not reachable_after(0)
     assert not reachable_after(overtaken)

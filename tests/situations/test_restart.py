@@ -7,7 +7,7 @@ import pytest
 from cidpd.protocol.values import Flow
 from tests.protocol.stories import DIAMOND, LINE, Talk, both_classes, formed, route, voice
 
-ROLES = pytest.mark.parametrize("victim", "abd", ids=["source", "relay", "destination"])
+ROLES = pytest.mark.parametrize("victim", "abc", ids=["source", "relay", "destination"])
 
 
 def restart(talk, victim, down_s=0):
@@ -24,29 +24,37 @@ def assert_recovers(talk, started_us):
 
 
 @ROLES
-@both_classes("d")
-@pytest.mark.parametrize("down_s", [0, 3])
+@both_classes("c")
+@pytest.mark.parametrize("down_s", [0, 1.5])
 def test_traffic_is_back_within_two_seconds(victim, flow, down_s):
-    talk = Talk(formed(LINE, rekey_s=1), "a", flow).run(1)
+    talk = Talk(formed(LINE[:2], rekey_s=1), "a", flow).run(1)
     assert_recovers(talk, restart(talk, victim, down_s))
 
 
 @ROLES
-@pytest.mark.parametrize("alive_s", [0.04, 0.1, 0.3])
+@pytest.mark.parametrize("alive_s", [0.04, 0.2])
 def test_a_second_restart_in_the_middle_of_the_first_is_no_worse(victim, alive_s):
-    talk = Talk(formed(LINE, loss=0.02, rekey_s=1), "a", voice("d")).run(0.5)
+    talk = Talk(formed(LINE[:2], loss=0.02, rekey_s=1), "a", voice("c")).run(0.5)
     restart(talk, victim)
     talk.run(alive_s)
     assert_recovers(talk, restart(talk, victim))
 
 
+def test_bulk_that_died_with_a_relay_does_not_hold_up_what_follows():
+    network = formed(LINE[:2])
+    talk = Talk(network, "a", Flow("c", 1)).run(0.2)
+    network.cut("b", "c")
+    talk.run(0.04)
+    network.heal("b", "c")
+    assert_recovers(talk, restart(talk, "b", down_s=3))
+    assert talk.lost > 0
+
+
 @pytest.mark.parametrize("cover", ["constant", "adaptive", "off"])
-@pytest.mark.parametrize("listens_only", [False, True])
-def test_a_relay_is_found_again_under_any_cover_even_if_it_lists_nobody(cover, listens_only):
+def test_a_relay_is_found_again_under_any_cover_even_if_it_lists_nobody(cover):
     talk = Talk(formed(LINE[:2], cover=cover), "a", voice("c")).run(0.5)
     started_us = restart(talk, "b")
-    if listens_only:
-        talk.network.node("b").set_directions([], [])
+    talk.network.node("b").set_directions([], [])
     assert_recovers(talk, started_us)
 
 

@@ -38,12 +38,13 @@ def test_a_lone_packet_is_on_time_after_any_number_of_epochs(cover):
 
 @pytest.mark.parametrize(("resync_ms", "lost"), [(100, 0), (0, 1)])
 def test_the_first_packet_arrives_though_the_path_grew_during_the_silence(resync_ms, lost):
-    network = formed(RING, second_path=False, jitter_resync_ms=resync_ms)
-    talk = Talk(network, "a", voice("b", jitter_ms=3)).run(3).finish(0.2)
+    network = formed(RING, tick_ms=100, second_path=False, jitter_resync_ms=resync_ms)
+    talk = Talk(network, "a", voice("b", deadline_ms=1500, jitter_ms=30))
+    talk.run(30, rate_pps=5).finish(2)
     network.cut("a", "b")
-    network.run_for(11)
+    network.run_for(60)
     talk.say()
-    assert talk.finish(0.2).lost == lost
+    assert talk.finish(2).lost == lost
     assert network.node("b").counters.jitter_resyncs == 1 - lost
 
 
