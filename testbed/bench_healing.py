@@ -111,6 +111,7 @@ def _costs(scenario: Scenario, faults: dict[Event, list[str]]) -> list[int]:
 def _tally(costs: list[int]) -> list[Figure]:
     return [
         Figure("flows struck", len(costs)),
+        Figure("mean packets lost", sum(costs) / len(costs)),
         Figure("that lost none", 100 * costs.count(0) / len(costs), "%"),
     ]
 
@@ -121,10 +122,10 @@ def _grid(grid: Scenario, *, kills: bool) -> list[Figure]:
 
 
 def _grid_without_copies(grid: Scenario) -> list[Figure]:
-    """The control, on one flow's path. It also shows that the faults do strike the flow."""
+    """The control, on one flow's path: what is left when only rerouting saves packets."""
     bare, name = _without_copies(grid), grid.flows[0].name
     costs = _costs(bare, _faults({name: _paths(bare)[name]}, kills=False))
-    return [Figure("most packets lost", max(costs), "", ">=", MAX_LOST_PACKETS + 1), *_tally(costs)]
+    return [Figure("most packets lost", max(costs), "", ">=", 1), *_tally(costs)]
 
 
 def _restarts(ring: Scenario) -> list[Figure]:

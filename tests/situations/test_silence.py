@@ -3,6 +3,7 @@
 import pytest
 
 from cidpd.protocol.values import Flow
+from testbed.scenario import LinkModel
 from tests.protocol.stories import LINE, RING, Talk, formed, voice
 
 WRAP_S = 2**32 / 1e6  # Ages travel as 32 bits of microseconds.
@@ -38,9 +39,12 @@ def test_a_lone_packet_is_on_time_after_any_number_of_epochs(cover):
 
 @pytest.mark.parametrize(("resync_ms", "lost"), [(100, 0), (0, 1)])
 def test_the_first_packet_arrives_though_the_path_grew_during_the_silence(resync_ms, lost):
-    network = formed(RING, tick_ms=100, second_path=False, jitter_resync_ms=resync_ms)
+    far = dict.fromkeys([("c", "d"), ("d", "c")], LinkModel(delay_ms=200))
+    network = formed(
+        RING, overrides=far, tick_ms=100, second_path=False, jitter_resync_ms=resync_ms
+    )
     talk = Talk(network, "a", voice("b", deadline_ms=1500, jitter_ms=30))
-    talk.run(30, rate_pps=5).finish(2)
+    talk.run(10, rate_pps=5).finish(2)
     network.cut("a", "b")
     network.run_for(60)
     talk.say()
