@@ -53,6 +53,7 @@ class Tun(Struct, frozen=True, forbid_unknown_fields=True):
     enabled: bool = False
     name: str = "cidp0"
     mtu: Annotated[int, Meta(ge=1280, le=65_535)] = 1280
+    offload: bool = True  # Used only where a tick carries many packets.
     deadline_ms: BoundMs = 150.0
     jitter_ms: BoundMs = 30.0
     rules: tuple[Rule, ...] = field(default=(), name="rule")

@@ -17,6 +17,7 @@ from cidpd.errors import UserError
 from testbed import display
 from testbed.bench_cases import Case, Figure, cores, simulated_cases, workers
 from testbed.bench_compose import COMPOSE, compose_cases
+from testbed.bench_healing import healing_cases
 from testbed.bench_junk import JUNK, junk_cases
 from testbed.bench_live import LIVE, live_cases
 from testbed.bench_meshes import MESHES, check_meshes_host, meshes_cases
@@ -24,15 +25,23 @@ from testbed.bench_mobile import MOBILE, mobile_cases
 from testbed.bench_modem import MODEM, modem_cases
 from testbed.bench_netns import NETNS, check_netns_host, netns_cases
 from testbed.bench_restart import restart_cases
+from testbed.bench_scale import SCALE, scale_cases
 from testbed.bench_sltm import sltm_cases
 from testbed.results import prepare_out, write_json
 
-_FAMILIES = (NETNS, MESHES, COMPOSE, MOBILE)  # Each names all the groups that begin with it.
+_FAMILIES = (NETNS, MESHES, COMPOSE, MOBILE, SCALE)  # Each names all the groups that begin with it.
 
 
-def run_bench(out: Path, only: Sequence[str], seeds: int, duration_s: float | None) -> bool:
-    """Returns whether every target was met."""
+def run_bench(
+    out: Path,
+    only: Sequence[str],
+    seeds: int,
+    duration_s: float | None,
+    mesh_file: Path | None = None,
+) -> bool:
+    """Returns whether every target was met. `mesh_file` is a topology for `scale-mesh`."""
     cases = [case for seed in range(1, seeds + 1) for case in simulated_cases(seed, duration_s)]
+    cases += [case for seed in range(1, seeds + 1) for case in healing_cases(seed)]
     cases += sltm_cases()
     cases += modem_cases(out)
     if only:
@@ -40,6 +49,7 @@ def run_bench(out: Path, only: Sequence[str], seeds: int, duration_s: float | No
     cases = _select(
         [
             *cases,
+            *scale_cases(duration_s, mesh_file),
             *live_cases(out, duration_s),
             *junk_cases(out, duration_s),
             *mobile_cases(out, duration_s),

@@ -21,6 +21,7 @@ from cidpd.daemon.capacity import check_capacity
 from cidpd.daemon.forwards import Forwards, open_forwards
 from cidpd.daemon.membership import open_membership
 from cidpd.daemon.notify import notify
+from cidpd.daemon.offload import MIN_OFFLOAD_TICK_BYTES
 from cidpd.daemon.operator import attach, check_not_running
 from cidpd.daemon.ports import Ports
 from cidpd.daemon.prepare import prepare_driver
@@ -167,8 +168,9 @@ def _open_tunnel(
     if not config.tun.enabled:
         return None
     own = node.certificate
+    offload = config.tun.offload and config.settings.tick_bytes >= MIN_OFFLOAD_TICK_BYTES
     tunnel = Tunnel(
-        device=stack.enter_context(open_tun(config.tun, own, config.path)),
+        device=stack.enter_context(open_tun(config.tun, own, config.path, offload)),
         options=config.tun,
         certificate=own,
         members=node.members,

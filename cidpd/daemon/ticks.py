@@ -25,6 +25,8 @@ GUARD_US = 300  # Deliveries stop this long before a send time.
 POLL_US = 50_000  # Applications are heard at least this often, however long the tick.
 SPARE_WORK_US = 2000  # The longest that applications are served between two wake-ups.
 OTHERS_US = TASK_WAIT_US  # Other tasks get a sleep this often, unless the driver is more patient.
+CROWD_FRAMES = 32  # After a tick with this many, most are read before the next, to spare its lead.
+FRAME_US = 15  # How much earlier, for each one.
 QUIET_US = 10_000  # Other tasks do not start their work this close to a tick.
 
 
@@ -63,6 +65,7 @@ class TickLoop:
         # After a late wake-up, sending as soon as frames are built would show how long that took.
         self._least_lead_us = min(settings.lead_us // 2, BLOCKING_US)
         self._earliest_send_us = 0
+        self._most_ahead_us = (settings.tick_us - settings.lead_us) // 2
         self._driver = driver
         self._timed = driver.medium.timed
         self._timer = timer
@@ -78,6 +81,8 @@ class TickLoop:
         self._deliveries: deque[Delivery] = deque()
         self._now_us = self._polled_us = timer.now_us()
         self._resume_us = 0  # The core is left alone until then, so that it skips a missed tick.
+        self._frames_read = 0  # Since the last tick.
+        self._read_ahead_us = 0  # How long before the next tick to read, or 0.
         self._others_us = task_wait_us(driver)
         self._others_due_us = 0
         self._others_wait = False
@@ -113,6 +118,8 @@ class TickLoop:
             wake_us = self._polled_us + POLL_US
         if self._sealed:
             return min(wake_us, self._sealed[0].send_at_us - BLOCKING_US)
+        if self._read_ahead_us:
+            return min(wake_us, self._node.next_tick_us - self._read_ahead_us)
         return wake_us
 
     def _busy_at_us(self) -> int:
@@ -127,7 +134,13 @@ class TickLoop:
         if not (self._sealed and self._sealed[0].send_at_us - now_us <= BLOCKING_US):
             if began := now_us >= node.next_tick_us and now_us >= self._resume_us:
                 self._earliest_send_us = now_us + self._least_lead_us
-                self._read_driver()
+                frames, self._frames_read = self._frames_read + self._read_driver(), 0
+                self._read_ahead_us = 0
+                if frames >= CROWD_FRAMES:
+                    self._read_ahead_us = min(frames * FRAME_US, self._most_ahead_us)
+            elif self._read_ahead_us and now_us >= node.next_tick_us - self._read_ahead_us:
+                self._frames_read, self._read_ahead_us = self._read_driver(), 0
+                now_us = timer.now_us()
             if began or now_us >= self._polled_us + POLL_US:
                 self._polled_us = now_us
                 for application in self._applications:
@@ -159,14 +172,16 @@ class TickLoop:
             self._others_wait = bool(self._awaiting_quiet)
             self._others_due_us = 0
 
-    def _read_driver(self) -> None:
+    def _read_driver(self) -> int:
         directions = self._driver.directions()
         if directions is not self._directions and directions != self._directions:
             self._check_directions(directions)
             self._directions = directions
             self._node.set_directions(directions.peers, directions.beacons)
-        for reception in self._driver.receive():
+        receptions = self._driver.receive()
+        for reception in receptions:
             self._node.receive(reception)
+        return len(receptions)
 
     def _send(self) -> None:
         due, self._sealed = self._sealed, []

@@ -11,22 +11,26 @@ import socket
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from io import FileIO
+from io import FileIO, RawIOBase
 from ipaddress import IPv4Interface
 from pathlib import Path
 
 from cidpd.carriage import Tun
 from cidpd.crypto.identity import Certificate
+from cidpd.daemon.offload import OffloadingDevice
 from cidpd.errors import UserError
 
 DEVICE = Path("/dev/net/tun")
 PREFIX_BITS = 64
 
 # These processors spell an ioctl's direction with another bit.
-_TUNSETIFF = 0x800454CA if os.uname().machine.startswith(("mips", "ppc", "sparc")) else 0x400454CA
+_WRITES = 0x80000000 if os.uname().machine.startswith(("mips", "ppc", "sparc")) else 0x40000000
+_TUNSETIFF, _TUNSETOFFLOAD = _WRITES | 0x454CA, _WRITES | 0x454D0
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _SIOCSIFADDR = 0x8913, 0x8914, 0x8916
 _SIOCSIFNETMASK, _SIOCSIFMTU = 0x891C, 0x8922
 _IFF_UP, _IFF_TUN, _IFF_NO_PI, _IFF_TUN_EXCL = 0x1, 0x1, 0x1000, 0x8000
+_IFF_VNET_HDR = 0x4000
+_CHECKSUMS_AND_TCP_RUNS = 0x7  # TUN_F_CSUM, TUN_F_TSO4 and TUN_F_TSO6.
 _IFREQ = struct.Struct("16s24s")
 
 _NO_PRIVILEGE = (
@@ -45,7 +49,9 @@ _NO_IPV6 = "turn IPv6 on with `sysctl net.ipv6.conf.default.disable_ipv6=0`"
 
 
 @contextmanager
-def open_tun(options: Tun, certificate: Certificate, config_path: Path) -> Iterator[FileIO]:
+def open_tun(
+    options: Tun, certificate: Certificate, config_path: Path, offload: bool = False
+) -> Iterator[RawIOBase]:
     """The interface's file, which never blocks. Raises `UserError`."""
 
     @contextmanager
@@ -64,7 +70,11 @@ def open_tun(options: Tun, certificate: Certificate, config_path: Path) -> Itera
     with ExitStack() as stack:
         with step("create"):
             device = stack.enter_context(FileIO(os.open(DEVICE, os.O_RDWR | os.O_NONBLOCK), "r+"))
-            request(device, _TUNSETIFF, struct.pack("H", _IFF_TUN | _IFF_NO_PI | _IFF_TUN_EXCL))
+            kind = _IFF_TUN | _IFF_NO_PI | _IFF_TUN_EXCL | (_IFF_VNET_HDR if offload else 0)
+            request(device, _TUNSETIFF, struct.pack("H", kind))
+        if offload:
+            with step("set up offload on", "set tun.offload = false"):
+                fcntl.ioctl(device, _TUNSETOFFLOAD, _CHECKSUMS_AND_TCP_RUNS)
         with step("set up"), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
             request(control, _SIOCSIFMTU, struct.pack("i", options.mtu))
             if certificate.ipv4:
@@ -80,4 +90,4 @@ def open_tun(options: Tun, certificate: Certificate, config_path: Path) -> Itera
             index = socket.if_nametoindex(options.name)
             in6_ifreq = struct.pack("16sIi", certificate.address.packed, PREFIX_BITS, index)
             fcntl.ioctl(control, _SIOCSIFADDR, in6_ifreq)
-        yield device
+        yield OffloadingDevice(device, options.mtu) if offload else device

@@ -6,6 +6,7 @@ No revoked certificate is held, except this node's own.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 from cidpd.crypto.identity import (
@@ -40,6 +41,18 @@ def _signed_part(certificate: bytes, serial: int, boot: bytes, epoch: bytes) -> 
     return wire.encode(("cidp announcement", certificate, serial, boot, epoch))
 
 
+# Both checks are pure, and the many nodes of a simulation would each repeat them.
+_read_certificate = lru_cache(MAX_NODES)(read_certificate)
+
+
+@lru_cache(MAX_NODES)
+def _read_member(data: bytes, authority_key: bytes) -> Member:
+    encoded, serial, boot, epoch, signature = wire.ANNOUNCEMENT.parse(data)
+    certificate = _read_certificate(encoded, authority_key)
+    verify(certificate.signing_key, signature, _signed_part(encoded, serial, boot, epoch))
+    return Member(certificate, serial, boot, epoch, data)
+
+
 class Directory:
     def __init__(
         self,
@@ -57,7 +70,6 @@ class Directory:
         self._boot = boot
         self._revoked = revoked
         self._names: dict[str, int] = {}
-        self._certificates: dict[bytes, Certificate] = {}  # Those in `members`, by their bytes.
         self._unsent: dict[Link, dict[int, None]] = {}
         self._rival_serial: int | None = None
         self._reclaimed_us: int | None = None
@@ -70,7 +82,7 @@ class Directory:
 
     def admit(self, encoded: bytes) -> Certificate:
         """Read a would-be neighbour's certificate."""
-        certificate = self._read_certificate(encoded)
+        certificate = _read_certificate(encoded, self._credentials.authority_key)
         if certificate.node_id == self._own_id:
             self._counters.identity_conflicts += 1
             raise CryptoError("it holds this node's own key")
@@ -102,8 +114,8 @@ class Directory:
 
     def read(self, link: Link, data: bytes) -> None:
         """Raises `WireError` or `CryptoError`, and then nothing has changed."""
-        encoded, serial, boot, epoch, signature = wire.ANNOUNCEMENT.parse(data)
-        certificate = self._read_certificate(encoded)
+        encoded, serial, boot, _, _ = wire.ANNOUNCEMENT.parse(data)
+        certificate = _read_certificate(encoded, self._credentials.authority_key)
         node_id = certificate.node_id
         if self._revoked(certificate):
             return
@@ -115,13 +127,13 @@ class Directory:
                 self._unsent[link].pop(node_id, None)
             if theirs <= ours:
                 return
-        verify(certificate.signing_key, signature, _signed_part(encoded, serial, boot, epoch))
+        member = _read_member(data, self._credentials.authority_key)
         if node_id == self._own_id:
             self._rival_serial = max(serial, self._rival_serial or 0)
         elif known is None and len(self.members) >= MAX_NODES:
             self._counters.rejects[Reject.LIMIT] += 1
         else:
-            self._store(Member(certificate, serial, boot, epoch, data))
+            self._store(member)
             del self._unsent[link][node_id]
 
     def tick(self, now_us: int) -> None:
@@ -146,10 +158,6 @@ class Directory:
         del unsent[node_id]
         return self.members[node_id].encoded
 
-    def _read_certificate(self, encoded: bytes) -> Certificate:
-        known = self._certificates.get(encoded)
-        return known or read_certificate(encoded, self._credentials.authority_key)
-
     def _announce(self, serial: int, epoch: bytes) -> None:
         certificate = self._credentials.certificate
         fields = (certificate.encoded, serial, self._boot, epoch)
@@ -159,7 +167,6 @@ class Directory:
         self._store(Member(certificate, serial, self._boot, epoch, encoded))
 
     def _unlist(self, certificate: Certificate) -> None:
-        del self._certificates[certificate.encoded]
         if self._names.get(certificate.name) == certificate.node_id:
             del self._names[certificate.name]
 
@@ -169,7 +176,6 @@ class Directory:
         if old := self.members.get(node_id):
             self._unlist(old.certificate)
         self.members[node_id] = member
-        self._certificates[certificate.encoded] = certificate
         holder = self.find(certificate.name)
         if holder is None or holder.certificate.serial <= certificate.serial:
             self._names[certificate.name] = node_id

@@ -57,6 +57,11 @@ class Forwarder:
         for packet in reversed(link.outbox.recall()):
             self.queues.push(packet, front=True)
 
+    def hedge(self, link: Link) -> None:
+        """Copy round a link that may have failed, since a packet's first copy may share it."""
+        for packet in link.outbox.unhedged():
+            self._copies(packet, link)
+
     def originate(self, packet: Packet) -> None:
         """Take a packet of this node's own, for which its queue has room."""
         if not self._cuts_through(packet):

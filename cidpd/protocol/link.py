@@ -5,6 +5,7 @@ across rekeys, and starts again only in a new `Link`, which always has new keys.
 """
 
 import math
+from typing import Literal
 
 from cidpd.crypto.frames import LINK_OVERHEAD_BYTES, LinkSealer
 from cidpd.crypto.replay import ReplayWindow
@@ -22,6 +23,7 @@ from cidpd.protocol.wire import LINK_FRAME, SHARE_SCALE, VERSION, WireError, enc
 
 USUAL_HEADER_BYTES = 30
 REPORTS_PER_TICK = 2
+DOUBT_BEATS = 2  # After this much silence, real-time packets are copied round the link.
 MAX_OLD_KEYS = 2
 KEY_GRACE_TICKS = 200  # A replaced key is erased once it has opened nothing for this long.
 POLICER_BURST_TICKS = 16
@@ -140,22 +142,24 @@ class Link:
         arrived = int.from_bytes(self._report.ack_bits) & (1 << settled) - 1
         return sent, sent - arrived.bit_count()
 
-    def tick(self, now_us: int, review: bool) -> bool:
-        """Run the timers, and say whether the link's state or cost changed.
+    def tick(self, now_us: int, review: bool) -> Literal["changed", "doubtful"] | None:
+        """Run the timers, and say whether the link's state or cost changed, or soon may.
 
         A link that works needs its statistics only on the ticks of a `review`.
         """
         self._silent_ticks = silent_ticks = self._silent_ticks + 1
         if silent_ticks == 1 and not review and self.quality.state == "up":
-            return False
+            return None
         clock = self.clock
         patience_us = clock.round_trip_us + self.ack_wait_us + int(4 * clock.spread_us)
         self.outbox.time_out(now_us - patience_us)
         if review or self.quality.state != "up":
             self._review(now_us - patience_us)
-        elif silent_ticks <= MIN_SUSPECT_BEATS:
-            return False
-        return self.quality.judge(silent_ticks, clock.spread_us / self._tick_us)
+        if review or silent_ticks > MIN_SUSPECT_BEATS or self.quality.state != "up":
+            if self.quality.judge(silent_ticks, clock.spread_us / self._tick_us):
+                return "changed"
+        doubtful = silent_ticks * self._tick_us > DOUBT_BEATS * self.beat_us
+        return "doubtful" if doubtful and self.quality.state == "up" else None
 
     def seal(self, send_at_us: int, index_in_tick: int) -> bytes:
         report = None

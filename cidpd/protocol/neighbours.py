@@ -12,7 +12,13 @@ from cidpd.protocol import wire
 from cidpd.protocol.counters import Counters, Reject
 from cidpd.protocol.keying import Admit, Keying
 from cidpd.protocol.keyring import Keyring
-from cidpd.protocol.limits import MAX_PEERS, MAX_STRANGERS, REMEMBERED_SALTS
+from cidpd.protocol.limits import (
+    MAX_PEERS,
+    MAX_STRANGERS,
+    PEER_FORGERIES,
+    REMEMBERED_SALTS,
+    STRANGER_FORGERIES,
+)
 from cidpd.protocol.link import Arrival, Link
 from cidpd.protocol.peer import Peer
 from cidpd.protocol.settings import Settings
@@ -60,6 +66,7 @@ class Neighbours:
         self._frames = range(settings.frames_per_tick)
         self._frame_bytes = settings.frame_bytes
         self._beacons: tuple[Direction, ...] = ()
+        self._forgeries: dict[Peer | None, int] = {}  # Since the last tick.
         self._salts: dict[bytes, None] = {}
         self._ticks = 0
 
@@ -84,8 +91,15 @@ class Neighbours:
             return
         if peer and peer.confirm(frame, at_us, self.arrivals):
             self.unsettled = True
+            return
+        # Trying a greeting costs ten times as much as all the above, and anyone can ask for it.
+        forgeries = self._forgeries.get(peer, 0)
+        if forgeries >= (PEER_FORGERIES * self._frames.stop if peer else STRANGER_FORGERIES):
+            self._counters.rejects[Reject.FORGED] += 1
         elif reject := self._receive_greeting(reception):
             self._counters.rejects[reject] += 1
+            if reject is Reject.FORGED:
+                self._forgeries[peer] = forgeries + 1
 
     def settle(self, now_us: int) -> Changes:
         """Run the peers' timers, and bring `links` up to date."""
@@ -133,6 +147,7 @@ class Neighbours:
                 for to in self._beacons
             ]
         self._ticks += 1
+        self._forgeries.clear()
         self._counters.frames_sent += len(emissions)
         return emissions
 

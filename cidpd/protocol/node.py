@@ -228,8 +228,13 @@ class Node:
         neighbours, routes = self._neighbours, self._routes
         if review or neighbours.unsettled:
             self._follow_links(now_us)
+        doubtful: tuple[Link, ...] = ()
         for link in neighbours.links:
-            if link.tick(now_us, review):
+            if not (news := link.tick(now_us, review)):
+                continue
+            if news == "doubtful":
+                doubtful += (link,)
+            else:
                 routes.link_changed(link)
                 if link.quality.state != "up":
                     self._forwarder.recall(link)
@@ -244,6 +249,8 @@ class Node:
         if routes.has_news or self._directory.has_news:
             self._push_control()
         self._forwarder.schedule()
+        for link in doubtful:
+            self._forwarder.hedge(link)
         emissions = neighbours.emit(send_at_us)
         self.next_tick_us += neighbours.shift_us
         return emissions

@@ -38,6 +38,7 @@ class Message(Struct, eq=False):
     lane: Lane
     expires_us: int
     packet: Packet | None  # What to hand back if the link fails.
+    hedged: bool = False
 
 
 class Part(Struct, eq=False):
@@ -149,6 +150,17 @@ class Outbox:
         if self.in_flight and next(iter(self.in_flight.values()))[0] < sent_before_us:
             flights = self.in_flight.items()
             self._resend([frame for frame, (sent_us, _) in flights if sent_us < sent_before_us])
+
+    def unhedged(self) -> list[Packet]:
+        """The unacknowledged real-time packets that no earlier call has returned."""
+        packets = []
+        flying = [part for _, parts in self.in_flight.values() for part in parts]
+        for part in (*flying, *self._lanes[REALTIME]):
+            message = part.message
+            if message.lane == REALTIME and message.packet and not (part.done or message.hedged):
+                message.hedged = True
+                packets.append(message.packet)
+        return packets
 
     def recall(self) -> list[Packet]:
         """Give up on every unacknowledged packet, and return them in the order they came."""

@@ -88,5 +88,6 @@ def test_a_node_that_misses_a_tick_makes_no_copies_for_a_while():
 
     assert copied_bytes(0.2) > 0
     node.next_tick_us -= 20_000
+    network.run_for(0.01)
     assert copied_bytes(1.5) == 0
     assert copied_bytes(1) > 0
