@@ -180,6 +180,29 @@ def bench(
 
 
 @app.command()
+def campaign(
+    seeds: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=1_000_000, help="How many seeds. Default: 100."),
+    ] = None,
+    first: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="The first of them. Default: 1.")
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="Replay one seed, and print its plan.")
+    ] = None,
+) -> None:
+    """Check the protocol's promises under random faults. Exits with 1 if one is broken."""
+    if seed is not None and (seeds, first) != (None, None):
+        raise UserError("--seed replays one seed, so it cannot go with --seeds or --first")
+    from testbed.campaign.command import replay, run_campaign
+
+    first = 1 if first is None else first
+    if not (run_campaign(range(first, first + (seeds or 100))) if seed is None else replay(seed)):
+        raise typer.Exit(1)
+
+
+@app.command()
 def evaluate(
     out: Out,
     quick: Annotated[

@@ -1,0 +1,1 @@
+"""Seeded faults against the shipped core, with its promises checked from outside."""

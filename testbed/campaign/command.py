@@ -1,0 +1,43 @@
+"""Runs seeds on all cores, and tells of each failure as it comes."""
+
+from collections.abc import Iterator
+
+from testbed import display
+from testbed.bench_cases import workers
+from testbed.campaign.plan import draw_plan
+from testbed.campaign.trial import run_seed
+from testbed.campaign.verdict import Verdict
+
+
+def run_campaign(seeds: range) -> bool:
+    """Whether every seed passed."""
+    whole = Verdict(seeds[0])
+    failed = 0
+    with display.progress() as report:
+        for done, verdict in enumerate(_verdicts(seeds), 1):
+            report("Running seeds", done / len(seeds))
+            whole.totals.update(verdict.totals)
+            for name, value in verdict.peaks.items():
+                whole.peak(name, value)
+            for check, what in verdict.failures.items():
+                print(f"seed {verdict.seed} FAILED {check}: {what}")
+            if verdict.failures:
+                failed += 1
+                print(f"  replay: cidp-testbed campaign --seed {verdict.seed}", flush=True)
+    for name, value in (*sorted(whole.totals.items()), *sorted(whole.peaks.items())):
+        print(f"{value:>12,.0f}  {name}")
+    print(f"{len(seeds) - failed} of {len(seeds)} seeds passed")
+    return not failed
+
+
+def replay(seed: int) -> bool:
+    print(*draw_plan(seed).describe(), sep="\n")
+    return run_campaign(range(seed, seed + 1))
+
+
+def _verdicts(seeds: range) -> Iterator[Verdict]:
+    if len(seeds) == 1:  # In this process, where a debugger can follow.
+        yield run_seed(seeds[0])
+        return
+    with workers(len(seeds)) as pool:
+        yield from pool.imap(run_seed, seeds)
