@@ -86,8 +86,9 @@ class Ledger:
         jitter_us = abs(delay_us - last.delay_us)
         outside = jitter_us > flow.jitter_ms * 1000
         if lives != last.lives:
-            verdict.totals["realtime flows resumed after a restart"] += 1
-            verdict.totals["realtime flows resumed outside the old bound"] += outside
+            end = "source" if lives[1] == last.lives[1] else "destination"
+            resumed = f"realtime flows resumed after a restart of the {end}"
+            verdict.totals.update({resumed: 1, f"{resumed}, outside the bound": int(outside)})
         elif outside and not self._is_resync(name, delivery):
             verdict.fail(
                 "jitter", f"{what} had {jitter_us} us of jitter, over {flow.jitter_ms:g} ms"

@@ -4,6 +4,7 @@ import gc
 import sys
 from types import FunctionType, ModuleType
 
+from cidpd.protocol.limits import MAX_PARTIAL_BYTES
 from testbed.campaign.nonces import WatchedCipher
 from testbed.campaign.plan import Plan
 from testbed.campaign.verdict import Verdict
@@ -11,6 +12,7 @@ from testbed.sim import Network
 
 BASE_BYTES = 96_000
 LINK_BYTES = 48_000
+PARTIAL_PACKETS = 16  # A link keeps the remains of packets that were given up half sent.
 MEMBER_BYTES = 12_000
 PACKET_BYTES = 1000  # What Python spends on a waiting packet beyond its payload.
 QUEUE_FACTOR = 6  # The same for queues, which report bytes: a small packet costs this many times.
@@ -36,12 +38,13 @@ def weigh(root: object) -> int:
 
 def check_memory(network: Network, plan: Plan, verdict: Verdict) -> None:
     largest_bytes = max(traffic.largest_bytes for traffic in plan.traffic)
+    link_bytes = LINK_BYTES + min(PARTIAL_PACKETS * largest_bytes, MAX_PARTIAL_BYTES)
     for name in network.running:
         node = network.node(name)
         status = node.status()
         budget_bytes = (
             BASE_BYTES
-            + LINK_BYTES * len(status.peers)
+            + link_bytes * len(status.peers)
             + MEMBER_BYTES * len(network.names)
             + QUEUE_FACTOR * sum(status.queued_bytes.values())
             + (PACKET_BYTES + largest_bytes) * status.held_packets
