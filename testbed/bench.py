@@ -84,6 +84,8 @@ def run_bench(
 def _select(cases: list[Case], only: Sequence[str]) -> list[Case]:
     groups = dict.fromkeys(case.group for case in cases)
     for name in only:
+        if name == f"{SCALE}-mesh" and name not in groups:
+            raise UserError(f"--only: {name} needs a topology; name its file with --mesh")
         if name not in groups and name not in _FAMILIES:
             raise UserError(f"--only: {name!r} is not one of: {', '.join(groups)}")
     return [c for c in cases if not only or c.group in only or c.group.partition("-")[0] in only]

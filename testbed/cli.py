@@ -159,23 +159,26 @@ def bench(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="Run only this group: realtime, tight, fast, air, saturated, others, sltm, live,"
-            " modem,"
-            " mobile-channel, mobile-seeds, mobile-air, mobile-live or mobile for all four,"
-            " or as root netns-programs, netns-air, netns-members or netns for all three."
-            " With Docker, compose-demo, compose-forty or compose for both."
-            " May be repeated.",
+            help="Run only this group: realtime, tight, fast, air, saturated, others, healing,"
+            " sltm, modem, live or junk; or one of a family, or all of it:"
+            " scale[-speed|-grid|-mesh], mobile[-channel|-seeds|-air|-live];"
+            " as root netns[-programs|-air|-members|-restart], meshes[-outage|-speed];"
+            " with Docker compose[-demo|-forty]. May be repeated.",
         ),
     ] = None,
     seeds: Annotated[
         int, typer.Option(metavar="N", min=1, max=1000, help="Simulate with seeds 1 to N.")
     ] = 1,
     duration: Duration = None,
+    mesh: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A real network's topology, for the group scale-mesh."),
+    ] = None,
 ) -> None:
     """Measure the project's claims against their targets. Exits with 1 on a miss."""
     from testbed.bench import run_bench
 
-    if not run_bench(out, only or [], seeds, duration):
+    if not run_bench(out, only or [], seeds, duration, mesh):
         raise typer.Exit(1)
 
 
