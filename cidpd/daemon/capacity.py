@@ -9,9 +9,7 @@ from pathlib import Path
 
 from cidpd.errors import UserError
 from cidpd.phy.driver import Directions, Medium
-from cidpd.protocol.settings import Settings
-
-MAX_SLOT_FILL = 0.8  # The rest of a slot is the guard against errors of timing.
+from cidpd.protocol.settings import MAX_SLOT_FILL, Settings
 
 
 def check_capacity(

@@ -13,12 +13,7 @@ from msgspec import Meta, Struct
 
 from cidpd.errors import UserError
 from cidpd.phy.kiss_framing import longest_encoding_bytes
-from cidpd.protocol.settings import Settings
-
-# The daemon's own limits, so that a refusal never advises what it would refuse next.
-MAX_SLOT_FILL = 0.8
-MIN_FRAME_BYTES = 448
-MAX_TICK_MS = 60_000
+from cidpd.protocol.settings import MAX_SLOT_FILL, MAX_TICK_MS, MIN_FRAME_BYTES, Settings
 
 CHECK_SUM_BYTES = 2
 FLAG_BITS = 16  # One flag opens a frame, and one closes it.

@@ -4,15 +4,18 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+MAX_TICK_MS = 60_000
+MIN_FRAME_BYTES = 448  # What the largest handshake message needs.
+MAX_SLOT_FILL = 0.8  # The rest of a slot is the guard against errors of timing.
+
 Cover = Literal["constant", "adaptive", "off"]
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Only `frame_bytes` must be the same on every node of a network."""
 
-    tick_ms: Annotated[float, Meta(ge=0.5, le=60_000)] = 10.0
-    # The floor is what the largest handshake message needs.
-    frame_bytes: Annotated[int, Meta(ge=448, le=65_000)] = 1200
+    tick_ms: Annotated[float, Meta(ge=0.5, le=MAX_TICK_MS)] = 10.0
+    frame_bytes: Annotated[int, Meta(ge=MIN_FRAME_BYTES, le=65_000)] = 1200
     frames_per_tick: Annotated[int, Meta(ge=1, le=64)] = 1
     # On a shared medium, where this and `tick_ms` must be the same on every node too.
     slots_per_tick: Annotated[int, Meta(ge=3, le=64)] = 50

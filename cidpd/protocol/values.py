@@ -12,6 +12,7 @@ from msgspec import Meta, Struct
 from cidpd.crypto.identity import Certificate, RandomBytes
 
 MAX_PAYLOAD_BYTES = 65_535
+MAX_BOUND_MS = 600_000  # A deadline or a jitter bound.
 
 # `make(Emission, fields)` builds a named tuple without its constructor, which is Python code.
 make = tuple.__new__
@@ -24,7 +25,7 @@ Entropy = Callable[[str], RandomBytes]
 
 TrafficClass = Literal["realtime", "bulk"]
 Port = Annotated[int, Meta(ge=0, le=65_535)]
-BoundMs = Annotated[float, Meta(ge=0.1, le=600_000)]
+BoundMs = Annotated[float, Meta(ge=0.1, le=MAX_BOUND_MS)]
 Priority = Annotated[int, Meta(ge=1, le=8)]
 
 

@@ -11,12 +11,12 @@ from dataclasses import replace
 from msgspec import structs
 
 from cidpd.errors import UserError
+from cidpd.protocol.settings import MAX_TICK_MS
+from cidpd.protocol.values import MAX_BOUND_MS
 from testbed.scenario import Scenario
 
 # One radio daemon's tick and its share of the hub's work on a slow core, with room for stalls.
 RADIO_TICK_CPU_MS = 6.0
-MAX_TICK_MS = 60_000
-MAX_BOUND_MS = 600_000
 
 
 def usual_slowdown(scenario: Scenario) -> int:
