@@ -38,6 +38,7 @@ __all__ = [
 # What may arrive while a request waits for its reply. Beyond this, the oldest is dropped.
 MAX_SET_ASIDE = 4096
 _NOTICE_FRAMING_BYTES = 5
+_UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 _GONE = "the daemon has gone; see its log, and start it again with `cidpd run`"
 
 T = TypeVar("T")
@@ -191,7 +192,7 @@ class Client:
             page = self._ask(appwire.AskPage(request.request))
         try:
             return msgspec.msgpack.decode(data, type=kind)
-        except msgspec.DecodeError as error:
+        except _UNREADABLE as error:
             raise self._error(f"cannot read the daemon's answer: {error}; restart it") from None
 
     def _ask(
@@ -241,7 +242,7 @@ class Client:
             raise self._error(_GONE)
         try:
             message = self._decoder.decode(self._buffer[:size])
-        except msgspec.DecodeError as error:
+        except _UNREADABLE as error:
             raise self._error(f"cannot read the daemon's message: {error}") from None
         if isinstance(message, appwire.Failure) and message.request == appwire.NO_REQUEST:
             raise self._error(message.cause)
