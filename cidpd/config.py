@@ -20,6 +20,7 @@ from cidpd.protocol.settings import Settings
 from cidpd.tomlfile import convert, load_toml
 
 CONFIG_VERSION = 1
+MAX_CONFIG_BYTES = 2**20  # Four times what the most peers take, with the longest names.
 
 LogLevel = Literal["debug", "info", "warning", "error"]
 _FileName = Annotated[str, Meta(min_length=1)]
@@ -87,7 +88,7 @@ class Config:
 
 
 def load_config(path: Path) -> Config:
-    file = load_toml(path, _File)
+    file = load_toml(path, _File, MAX_CONFIG_BYTES)
     if file.version != CONFIG_VERSION:
         raise UserError(
             f"{path}: version: this cidpd reads version {CONFIG_VERSION}, not {file.version}"
@@ -136,8 +137,9 @@ def load_config(path: Path) -> Config:
 
 
 def _refuse_repeats(path: Path, table: str, key: str, values: Sequence[object]) -> None:
+    firsts: dict[object, int] = {}
     for index, value in enumerate(values):
-        if value is not None and (first := values.index(value)) < index:
+        if value is not None and (first := firsts.setdefault(value, index)) < index:
             raise UserError(
                 f"{path}: {table}[{index}].{key}: {table}[{first}] has {value} already; "
                 "choose another"

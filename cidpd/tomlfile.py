@@ -14,7 +14,7 @@ import msgspec
 
 from cidpd.errors import UserError
 from cidpd.faults import Fault, FaultFinder
-from cidpd.textfile import read_text
+from cidpd.textfile import MAX_TEXT_BYTES, read_text
 
 T = TypeVar("T")
 
@@ -30,9 +30,9 @@ _PLAINER = {
 }
 
 
-def load_toml(path: Path, type_: type[T]) -> T:
+def load_toml(path: Path, type_: type[T], max_bytes: int = MAX_TEXT_BYTES) -> T:
     """Read the file as a `type_`, or raise UserError."""
-    text = read_text(path)
+    text = read_text(path, max_bytes)
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

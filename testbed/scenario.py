@@ -6,18 +6,19 @@ Time 0 is the end of the warm-up.
 """
 
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from cidpd.crypto.identity import CryptoError, check_name
 from cidpd.errors import UserError
+from cidpd.protocol.limits import MAX_NODES, MAX_PEERS
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import TrafficClass
 from cidpd.tomlfile import load_toml
 from testbed import topology
 from testbed.mobility import Motion
-from testbed.mobility.lines import MAX_NODES
 from testbed.mobility.trace import read_trace
 from testbed.radio.options import RadioOptions
 from testbed.scenario_file import (
@@ -36,6 +37,7 @@ from testbed.topology_file import read_topology
 __all__ = ["DRAIN_S", "Event", "FlowSpec", "LinkModel", "Scenario", "load_scenario", "resolve"]
 
 DRAIN_S = 2.0  # How long a run goes on after the flows stop.
+MAX_SCENARIO_BYTES = 2**22  # TOML is slow to read. A topology file may be larger.
 MAX_FLOWS = 10_000
 MAX_PACKETS = 10_000_000  # The recorder keeps every packet's times in memory.
 
@@ -102,7 +104,7 @@ def load_scenario(
     Its notices go to standard error. `resolve` prints nothing.
     """
     path = find_scenario(name_or_path)
-    scenario = resolve(load_toml(path, ScenarioFile), path, seed, duration_s)
+    scenario = resolve(load_toml(path, ScenarioFile, MAX_SCENARIO_BYTES), path, seed, duration_s)
     for notice in scenario.notices:
         print(f"notice: {notice}", file=sys.stderr)
     return scenario
@@ -171,7 +173,9 @@ def _network(file: ScenarioFile, folder: Path, seed: int) -> _Network:
         if file.mobility is not None or file.radio is not None:
             key = "radio" if file.mobility is None else "mobility"
             raise _Mistake(key, "takes the place of [topology]; remove one of the two")
-        return _wired(file.topology, file.link or LinkModel(), folder)
+        network = _wired(file.topology, file.link or LinkModel(), folder)
+        _check_hubs("topology.file" if file.topology.file else "topology.links", network.links)
+        return network
     table = file.mobility
     if table is None:
         if file.radio is not None:
@@ -230,6 +234,12 @@ def _topology(table: TopologyTable) -> tuple[list[str], list[Pair]]:
 def _check_size(key: str, nodes: int) -> None:
     if not 2 <= nodes <= MAX_NODES:
         raise _Mistake(key, f"a network has 2 to {MAX_NODES} nodes, not {nodes}")
+
+
+def _check_hubs(key: str, links: Mapping[Pair, LinkModel]) -> None:
+    [(hub, count)] = Counter(sender for sender, _ in links).most_common(1)
+    if count > MAX_PEERS:
+        raise _Mistake(key, f"a node has at most {MAX_PEERS} neighbours, but {hub!r} has {count}")
 
 
 def _check_node(key: str, name: str, nodes: set[str]) -> None:

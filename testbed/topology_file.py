@@ -16,6 +16,7 @@ from msgspec import structs
 
 from cidpd.crypto.identity import CryptoError, check_name
 from cidpd.errors import UserError
+from cidpd.protocol.limits import MAX_NODES
 from cidpd.textfile import read_text
 from testbed.scenario_file import LinkModel
 from testbed.topology import Pair
@@ -142,7 +143,7 @@ class _Reader:
             for name in (a, b):
                 if aliases and name not in self.nodes:
                     self._remark("added nodes that only links name", repr(name))
-                self.nodes[name] = None
+                self._add_node(key, name)
             if a == b:
                 self._remark("dropped links from a node to itself", key)
                 continue
@@ -169,6 +170,11 @@ class _Reader:
     def _remark(self, what: str, case: str) -> None:
         self._remarks.setdefault(what, []).append(case)
 
+    def _add_node(self, key: str, name: str) -> None:
+        self.nodes[name] = None
+        if len(self.nodes) > MAX_NODES:
+            raise _Mistake(key, f"a network has at most {MAX_NODES} nodes")
+
     def _add_nodes(self, where: str, graph: _Object) -> dict[str, str]:
         """Returns the node for each id, and for each further address that NetJSON gives it."""
         ids, addresses = {}, {}
@@ -180,7 +186,7 @@ class _Reader:
             else:
                 name = _name(key, node)
             ids[name] = name
-            self.nodes[name] = None
+            self._add_node(key, name)
         return addresses | ids
 
     def _shares_by_cost(self, graph: _Object, links: list[tuple[str, _Object]]) -> dict[str, float]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cidpd.errors import UserError
+from cidpd.protocol.limits import MAX_PEERS
 
 if TYPE_CHECKING:
     from cidpd.config import Config
@@ -23,7 +24,7 @@ def check(
     ] = None,
     neighbours: Annotated[
         int | None,
-        typer.Option(min=1, max=1024, help="How many to reckon with. [default: those listed]"),
+        typer.Option(min=1, max=MAX_PEERS, help="How many to reckon with. [default: those listed]"),
     ] = None,
     shared: Annotated[
         bool, typer.Option("--shared", help="The neighbours' frames use the same air.")

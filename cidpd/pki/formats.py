@@ -15,6 +15,7 @@ from msgspec import Meta, Struct
 from cidpd.crypto.identity import KEY_BYTES, MAX_SERIAL
 from cidpd.crypto.noise import derive
 from cidpd.errors import UserError
+from cidpd.textfile import MAX_TEXT_BYTES
 from cidpd.tomlfile import convert, load_toml
 
 FORMAT_VERSION = 1
@@ -23,6 +24,7 @@ FORMAT_VERSION = 1
 class Document(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     KIND: ClassVar[str]
     NOTE: ClassVar[str]
+    MAX_BYTES: ClassVar[int] = 2**14  # Small, since a stranger may have written a request.
 
 
 class AuthorityKeyFile(Document, frozen=True):
@@ -84,6 +86,7 @@ class RequestFile(Document, frozen=True):
 class NoticesFile(Document, frozen=True):
     KIND = "notice file"
     NOTE = "Signed by the authority. Give it to any node: cidpd apply THISFILE --config CONFIG"
+    MAX_BYTES = MAX_TEXT_BYTES
 
     notices: tuple[str, ...]
 
@@ -103,6 +106,7 @@ class Issued(Struct, frozen=True, forbid_unknown_fields=True):
 class RegisterFile(Document, frozen=True):
     KIND = "register"
     NOTE = "What this authority has issued. Back it up together with the authority's key."
+    MAX_BYTES = MAX_TEXT_BYTES
 
     last_serial: Annotated[int, Meta(ge=0, le=MAX_SERIAL)]
     issued: tuple[Issued, ...]
@@ -121,11 +125,12 @@ def render(document: Document, remarks: Mapping[str, object] | None = None) -> s
 
 
 def holds(path: Path, type_: type[Document]) -> bool:
-    return bool(load_toml(path, dict[str, Any]).get("kind") == f"cidp {type_.KIND}")
+    table = load_toml(path, dict[str, Any], type_.MAX_BYTES)
+    return bool(table.get("kind") == f"cidp {type_.KIND}")
 
 
 def load(path: Path, type_: type[D]) -> D:
-    table = load_toml(path, dict[str, Any])
+    table = load_toml(path, dict[str, Any], type_.MAX_BYTES)
     kind, version = table.pop("kind", None), table.pop("version", None)
     if kind != f"cidp {type_.KIND}":
         found = f"a {kind}" if isinstance(kind, str) and kind.isprintable() else "something else"

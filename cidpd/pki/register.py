@@ -16,7 +16,7 @@ from cidpd.errors import UserError
 from cidpd.pki import files, formats
 from cidpd.pki.formats import Issued, RegisterFile, Standing
 from cidpd.pki.storage import NewFile
-from cidpd.protocol.limits import MAX_REVOCATIONS
+from cidpd.protocol.limits import MAX_NODES, MAX_REVOCATIONS
 
 REGISTER_FILE = "register.toml"
 
@@ -115,6 +115,11 @@ class Register:
             else:
                 continue
             raise UserError(f"{self.directory}: {cause}")
+        if len(self.members) >= MAX_NODES:
+            raise UserError(
+                f"{self.directory}: a network has at most {MAX_NODES} members; "
+                "make room with `cidpd ca revoke`, or found a second network"
+            )
         return replace(self, last_serial=new.serial, entries=(*self.entries, Entry(new, "active")))
 
 

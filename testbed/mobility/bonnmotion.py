@@ -5,17 +5,19 @@ A waypoint is `t x y`, or `t x y z` in a file that has the comment `#3D`.
 
 from itertools import pairwise
 
-from testbed.mobility.lines import BadLine, Line, node_name, number
+from testbed.mobility.lines import INSTANT_S, BadLine, Line, check_node_count, node_name, number
 from testbed.mobility.motion import Leg, Track, Tracks
-
-_INSTANT_S = 1e-9  # Waypoints closer in time than this are a jump.
 
 
 def read_bonnmotion(lines: list[Line], notices: list[str], *, heights: bool) -> Tracks:
     if heights:
         notices.append("skipped height, which the testbed does not model")
     fields = "txyz" if heights else "txy"
-    return Tracks({node_name(node): _track(*line, fields) for node, line in enumerate(lines)})
+    tracks = {}
+    for node, (line, text) in enumerate(lines):
+        check_node_count(line, node + 1)
+        tracks[node_name(node)] = _track(line, text, fields)
+    return Tracks(tracks)
 
 
 def _track(line: int, text: str, fields: str) -> Track:
@@ -35,7 +37,7 @@ def _track(line: int, text: str, fields: str) -> Track:
         if takes_s < 0:
             times = f"from {here.start_s:g} to {there.start_s:g} s"
             raise BadLine(line, f"time goes back {times}{hint}")
-        if takes_s >= _INSTANT_S:
+        if takes_s >= INSTANT_S:
             velocity_mps = (there.x_m - here.x_m) / takes_s, (there.y_m - here.y_m) / takes_s
             here = Leg(*here[:3], *velocity_mps)
         legs.append(here)

@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.mobility.lines import (
-    MAX_NODES,
+    INSTANT_S,
     NODE_NUMBER,
     BadLine,
     Line,
     Skipped,
+    check_node_count,
     node_name,
     number,
     shown,
@@ -110,8 +111,7 @@ def read_eel(lines: list[Line], notices: list[str]) -> EelMotion:
             fixes[nem].append(_fix(line, time_s, words[3:]))
         else:
             skipped.add(line, f"the event {shown(keyword)}")
-        if len(nems) > MAX_NODES:
-            raise BadLine(line, f"a network has at most {MAX_NODES} nodes")
+        check_node_count(line, len(nems))
     if not losses and not fixes:
         raise BadLine(lines[0][0], "no pathloss or location event from here on, so no link")
     notices += skipped.notices()
@@ -184,7 +184,7 @@ def _track(fixes: list[_Fix], origin: _Fix) -> Track:
     stops = [Leg(time_s, *at_m) for time_s, at_m in by_time.items()]
     legs = []
     for here, there in pairwise(stops):
-        if (gap_s := there.start_s - here.start_s) <= MAX_SAMPLE_GAP_S:
+        if INSTANT_S <= (gap_s := there.start_s - here.start_s) <= MAX_SAMPLE_GAP_S:
             here = Leg(*here[:3], (there.x_m - here.x_m) / gap_s, (there.y_m - here.y_m) / gap_s)
         legs.append(here)
     return Track([*legs, stops[-1]])

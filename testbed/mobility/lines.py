@@ -4,8 +4,10 @@ import re
 from collections import defaultdict
 from math import inf
 
+from cidpd.protocol.limits import MAX_NODES
+
 MAX_MAGNITUDE = 1e12  # Keeps squares and sums of a trace's numbers finite.
-MAX_NODES = 4096
+INSTANT_S = 1e-9  # Places closer in time than this are a jump, which keeps speeds finite.
 NODE_NUMBER = r"([0-9]{1,9})"
 
 Line = tuple[int, str]  # Its number, from 1, and its text without comment or outer space.
@@ -19,6 +21,11 @@ class BadLine(Exception):
 def content_lines(text: str) -> list[Line]:
     bare = (line.partition("#")[0].strip() for line in text.split("\n"))
     return [(number, line) for number, line in enumerate(bare, 1) if line]
+
+
+def check_node_count(line: int, nodes: int) -> None:
+    if nodes > MAX_NODES:
+        raise BadLine(line, f"a network has at most {MAX_NODES} nodes")
 
 
 def node_name(number: int) -> str:

@@ -8,7 +8,16 @@ import re
 from collections import defaultdict
 from typing import NamedTuple
 
-from testbed.mobility.lines import NODE_NUMBER, BadLine, Line, Skipped, node_name, number, shown
+from testbed.mobility.lines import (
+    NODE_NUMBER,
+    BadLine,
+    Line,
+    Skipped,
+    check_node_count,
+    node_name,
+    number,
+    shown,
+)
 from testbed.mobility.models import trip
 from testbed.mobility.motion import Leg, Track, Tracks
 
@@ -45,6 +54,7 @@ def read_ns2(lines: list[Line], notices: list[str]) -> Tracks:
             raise BadLine(line, f"expected {expected}, not {shown(text)}")
         if parsed := _parse(line, found[2].split(), skipped):
             commands[int(found[1])].append(_Command(time_s, line, *parsed))
+            check_node_count(line, len(commands))
     notices += skipped.notices()
     return Tracks({node_name(n): _track(n, sorted(commands[n])) for n in sorted(commands)})
 

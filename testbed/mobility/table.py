@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from testbed.mobility.lines import MAX_NODES, node_name
+from cidpd.protocol.limits import MAX_NODES
+from testbed.mobility.lines import node_name
 from testbed.mobility.models import GaussMarkov, RandomWaypoint, Wander, random_point
 from testbed.mobility.motion import Leg, Motion, Track, Tracks
 from testbed.seeds import stream
