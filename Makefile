@@ -11,7 +11,7 @@ PINNED := --require-hashes --requirement
 LOCK := $(BIN)/uv pip compile --quiet --no-config --system-certs --universal --python-version 3.11 \
   --generate-hashes --no-header $(LOCK_FLAGS)
 
-.PHONY: help images demo test test-system test-radios lint bench install install-dev lock sbom
+.PHONY: help images demo test test-system test-radios fuzz lint bench install install-dev lock sbom
 .NOTPARALLEL:
 
 help:
@@ -19,6 +19,7 @@ help:
 	@echo 'make test    run the tests'
 	@echo 'make test-system  run the tests that need root and outside programs'
 	@echo 'make test-radios  run the radio drivers against Direwolf, GNU Radio and SoapySDR'
+	@echo 'make fuzz    run a coverage-guided fuzzer on every parser, for FUZZ_SECONDS each'
 	@echo 'make lint    check style, types and import layers'
 	@echo 'make bench   measure the figures that the docs quote'
 	@echo 'make images  build stand-in images for `docker compose up`, where no registry is in reach'
@@ -45,6 +46,11 @@ test-system: install-dev
 test-radios: install-dev
 	.ci/radio-packages
 	$(BIN)/pytest -m radios tests/radios
+
+FUZZ_SECONDS ?= 10
+fuzz: install-dev
+	$(INSTALL) $(PINNED) requirements/fuzz.txt
+	$(BIN)/python -m tests.fuzz run --seconds $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
 lint: install-dev
 	$(BIN)/ruff check .
@@ -74,6 +80,7 @@ lock: | $(BIN)/uv
 	$(LOCK) pyproject.toml --all-extras --group build --output-file requirements/dev.txt
 	$(LOCK) pyproject.toml --constraint requirements/dev.txt --output-file requirements/runtime.txt
 	$(LOCK) --group build --constraint requirements/dev.txt --output-file requirements/build.txt
+	$(LOCK) --group fuzz --constraint requirements/dev.txt --output-file requirements/fuzz.txt
 	$(LOCK) --group lock --constraint requirements/dev.txt --output-file requirements/lock.txt
 	$(LOCK) --group sbom --output-file requirements/sbom.txt
 

@@ -15,8 +15,6 @@ HERE = Path(__file__).parent
 MARKED_FOLDERS = ("system", "radios")
 
 
-
-
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items):
     for item in items:
