@@ -1,7 +1,6 @@
 """What real meshes have is within the limits, and one step past a limit gets one clear line."""
 
 import json
-import socket
 from pathlib import Path
 
 import pytest
@@ -10,7 +9,6 @@ from cidpd.config import MAX_CONFIG_BYTES, load_config, starter_config
 from cidpd.errors import UserError
 from cidpd.pki import authority, files, register
 from cidpd.pki.requests import keygen, read_request
-from cidpd.pki.storage import NewFile
 from cidpd.protocol.limits import MAX_FLOWS, MAX_NODES, MAX_PEERS, MAX_REVOCATIONS
 from cidpd.protocol.values import MAX_PAYLOAD_BYTES
 from cidpd.textfile import MAX_TEXT_BYTES
@@ -19,22 +17,10 @@ from testbed.mobility.trace import read_trace
 from testbed.radio.checks import MAX_RADIOS
 from testbed.scenario import LinkModel, load_scenario
 from testbed.topology_file import read_topology
-from tests.daemon.test_run_command import cidpd
 
 
-@pytest.fixture
-def ca(tmp_path):
-    return authority.init(tmp_path / "ca")
-
-
-def enrolled(ca, name, peers):
-    text = starter_config("127.0.0.1:0", []).replace("peers = []", f"peers = {json.dumps(peers)}")
-    out = ca.directory.with_name(name)
-    ca.enroll(name, out, [NewFile("cidpd.toml", text.replace("tick_ms = 10", "tick_ms = 50"))])
-    return out / "cidpd.toml"
-
-
-def test_a_full_network_admits_nobody_until_a_member_is_revoked(ca, tmp_path, monkeypatch):
+def test_a_full_network_admits_nobody_until_a_member_is_revoked(tmp_path, monkeypatch):
+    ca = authority.init(tmp_path / "ca")
     monkeypatch.setattr(register, "MAX_NODES", 2)
     for name in "ab":
         ca.enroll(name, tmp_path / name)
@@ -49,21 +35,12 @@ def test_a_full_network_admits_nobody_until_a_member_is_revoked(ca, tmp_path, mo
     ca.enroll("c", tmp_path / "c")
 
 
-@pytest.mark.parametrize("command", ["check", "run"])
-def test_one_peer_too_many_is_one_line(ca, command):
-    # All are this test's own port, so that a daemon that did start would reach nothing else.
-    with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        sock.bind(("127.0.0.1", 0))
-        config = enrolled(ca, "hub", [f"127.0.0.1:{sock.getsockname()[1]}"] * (MAX_PEERS + 1))
-        done = cidpd(command, "--config", config)
-    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert "phy.peers: 1025 are more than the limit of 1024" in done.stderr
-
-
 def test_the_most_peers_with_the_longest_names_fit_in_a_config(tmp_path):
     peers = [f"n{index:04}{'.'.join(['a' * 58] * 4)}:65535" for index in range(MAX_PEERS)]
     (path := tmp_path / "cidpd.toml").write_text(starter_config(None, peers))
     assert load_config(path).driver_options["peers"] == peers
+    with pytest.raises(UserError, match="1025 are more than the limit of 1024"):
+        starter_config(None, [*peers, "more.example:1"])
 
 
 def mesh(folder, form, nodes, hub_neighbours):

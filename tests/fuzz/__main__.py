@@ -1,5 +1,6 @@
 """`python -m tests.fuzz`: atheris on each target for a bounded time, and the replay of a find."""
 
+import hashlib
 import io
 import multiprocessing
 import os
@@ -76,6 +77,16 @@ def _fork(target, seconds, folder):
 def _fuzz(target, seconds, folder):
     import atheris
 
+    def attempt(data):
+        try:
+            target.accepts(data)
+        except Exception:
+            # libFuzzer would save it in an exit handler, which a forked child does not run.
+            found = folder / f"crash-{hashlib.sha1(data).hexdigest()}"
+            found.write_bytes(data)
+            print(f"Test unit written to {found}", flush=True)
+            raise
+
     def mutator(data, most_bytes, seed):
         rng = random.Random(seed)
         if rng.random() < 0.5:
@@ -94,7 +105,7 @@ def _fuzz(target, seconds, folder):
         "print_final_stats": 1,
     }
     arguments = ["fuzz", str(folder / "corpus"), *(f"-{k}={v}" for k, v in flags.items())]
-    atheris.Setup(arguments, target.accepts, custom_mutator=mutator)
+    atheris.Setup(arguments, attempt, custom_mutator=mutator)
     atheris.Fuzz()
 
 

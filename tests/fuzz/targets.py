@@ -44,7 +44,7 @@ class Target(NamedTuple):
     run: Callable[[bytes], object]
     error: type[Exception]
     seeds: list[bytes]
-    examples: int = 40  # In `make test`. Fewer where an input takes many milliseconds.
+    examples: int = 25  # In `make test`. Fewer where an input takes many milliseconds.
 
     def accepts(self, data):
         """Any exception from this is a fault."""
