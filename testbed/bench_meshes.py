@@ -7,11 +7,13 @@ found, so it holds only figures of the same run.
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+from msgspec import structs
 
 from cidpd.errors import UserError
 from testbed.bench_cases import Case, Figure
@@ -24,6 +26,9 @@ from testbed.netns.stream import DSCPS, longest_gap_s, probing
 from testbed.scenario import Scenario, load_scenario
 
 MESHES = "meshes"
+SIZING_S = 4
+SIZING_STEP_FRAMES = 8
+MAX_FRAMES = 64
 CUTS = 5  # For the daemons that heal quickly. The others get one.
 OUTAGE_MS = 200
 HEAL_TIMEOUT_S = 60.0
@@ -49,6 +54,7 @@ def meshes_cases(out: Path, duration_s: float | None) -> Iterator[Case]:
         YGGDRASIL: outage,
     }
     carriers: dict[Daemon, Measure] = dict.fromkeys((CIDPD, YGGDRASIL, WIREGUARD, BABELD), speed)
+    carriers[CIDPD] = sized_speed
     yield from _group("outage", ring, healers, compare_outages, out)
     yield from _group("speed", pair, carriers, compare_speeds, out)
 
@@ -135,6 +141,24 @@ class _Usage(NamedTuple):
     def cores_since(self, start: "_Usage") -> tuple[float, float]:
         span_s = self.at_s - start.at_s
         return (self.daemons_s - start.daemons_s) / span_s, (self.host_s - start.host_s) / span_s
+
+
+def sized_speed(daemon: Daemon, scenario: Scenario, out: Path) -> list[Figure]:
+    """Constant cover fixes the rate, so it is first raised for as long as this host gains by it."""
+    best, best_bps = scenario, 0.0
+    for frames in range(scenario.settings.frames_per_tick, MAX_FRAMES + 1, SIZING_STEP_FRAMES):
+        trial = replace(
+            scenario, settings=structs.replace(scenario.settings, frames_per_tick=frames)
+        )
+        with (
+            daemon.open(trial, out / "sizing") as overlay,
+            programs.tcp_load(overlay, trial.nodes[0], trial.nodes[-1], SIZING_S) as client,
+        ):
+            rate_bps = programs.received_bps(client, SIZING_S) or 0
+        if rate_bps <= best_bps:
+            break
+        best, best_bps = trial, rate_bps
+    return [Figure("frames a tick", best.settings.frames_per_tick), *speed(daemon, best, out)]
 
 
 def speed(daemon: Daemon, scenario: Scenario, out: Path) -> list[Figure]:

@@ -1,4 +1,4 @@
-"""Logs neighbours that come and go, and identity conflicts.
+"""Logs neighbours that come and go, identity conflicts, and a host that cannot keep the tick.
 
 A log outlives the keys, so it names nobody unless asked to. Nothing here runs on the tick, and one
 look writes a bounded number of lines.
@@ -18,6 +18,7 @@ LOOK_S = 1.0
 LOOK_S_PER_ENTRY = 0.005  # A look costs more with every peer and route, so it is taken less often.
 MAX_NAMED_LINES = 8  # For each kind of change in one look. The rest are only counted.
 CONFLICT_PAUSE_LOOKS = 60  # Between two lines about conflicts.
+BEHIND_LOOKS = 10  # So many in a row that find ticks skipped mean overload, and no mere stall.
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +31,7 @@ class Journal:
         self._up: dict[str, PeerStatus] = {}  # By direction.
         self._conflicts = 0
         self._muted_looks = 0
+        self._ticks_skipped = self._looks_behind = 0
 
     async def run(self, wait_for_quiet: Pause) -> NoReturn:
         pause_s = LOOK_S
@@ -50,7 +52,17 @@ class Journal:
                 "stop the copy, or revoke the key and enroll each host anew",
                 self._conflicts,
             )
+        self._report_overload(counters.ticks_skipped)
         return LOOK_S + LOOK_S_PER_ENTRY * (len(status.peers) + len(status.routes))
+
+    def _report_overload(self, ticks_skipped: int) -> None:
+        self._looks_behind = self._looks_behind + 1 if ticks_skipped > self._ticks_skipped else 0
+        self._ticks_skipped = ticks_skipped
+        if self._looks_behind == BEHIND_LOOKS:
+            log.warning(
+                "this host keeps skipping ticks, which slows traffic and lets send times show it; "
+                "lower node.frames_per_tick, raise node.tick_ms, or free some CPU"
+            )
 
     def _report_links(self, peers: list[PeerStatus]) -> None:
         up = {peer.direction: peer for peer in peers if peer.state in ("up", "suspect")}

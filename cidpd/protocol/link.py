@@ -76,6 +76,7 @@ class Link:
         self._receiver = agreement.receiver
         self._old_receivers: dict[LinkSealer, int] = {}  # Newest first, with each one's last use.
         self._counter = 0
+        self._filler: tuple[int | None, bytes, int] = (None, b"", 0)
         self._peer_acked = -1
         self._report: wire.Report | None = None  # The peer's latest.
         self._noted: wire.Report | None = None
@@ -163,6 +164,8 @@ class Link:
 
     def seal(self, send_at_us: int, index_in_tick: int) -> bytes:
         report = None
+        if index_in_tick >= REPORTS_PER_TICK and not self.outbox.busy:
+            return self._seal_filler(send_at_us)
         if index_in_tick < REPORTS_PER_TICK:
             self._owes_ack = False
             self._reported_backlogs = self.own_backlogs
@@ -226,6 +229,21 @@ class Link:
             if data is not None:
                 arrivals.append((self, at_us, piece[0], piece[1], data))
         return True
+
+    def _seal_filler(self, send_at_us: int) -> bytes:
+        """On a fast link, most frames of an idle tick have the same plaintext."""
+        made_for_us, plaintext, padding_bytes = self._filler
+        if made_for_us != send_at_us:
+            body = encode((VERSION, send_at_us, None, ()))
+            plaintext, padding_bytes = (
+                wire.pad(body, self._plain_bytes),
+                self._body_bytes - len(body),
+            )
+            self._filler = (send_at_us, plaintext, padding_bytes)
+        self._airtime_bytes["header"] += self._frame_bytes - padding_bytes
+        self._airtime_bytes["padding"] += padding_bytes
+        self._counter += 1
+        return self._sender.seal(self._counter - 1, plaintext)
 
     def _open_with_old_key(self, frame: bytes, at_us: int) -> tuple[int, bytes] | None:
         for receiver in self._old_receivers:
