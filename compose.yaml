@@ -15,7 +15,7 @@ x-cidp: &cidp
   image: cidp-node:local
   pull_policy: never  # The service `keys` builds it, once for all.
   environment:
-    CIDP_PLAN_DIGEST: "8f14ddd91fb39dab"  # A changed scenario replaces the containers.
+    CIDP_PLAN_DIGEST: "ef8ec79a4818f957"  # A changed scenario replaces the containers.
 
 x-node: &node
   <<: *cidp

@@ -5,6 +5,7 @@
 - When a sealed frame is nearly due, no other task runs until it has gone. Work that grows with
   traffic stops early enough to leave the send time alone, and goes on afterwards.
 - A tick whose send time passed during a stall is skipped, never sent behind the one before it.
+- What remains of the host's load in send times is cut by `urgency` and buried by `wander_us`.
 """
 
 from collections import deque
@@ -194,7 +195,10 @@ class TickLoop:
         if self._deliveries:
             self._hand_out(send_at_us - GUARD_US)
         if urgency := self._urgency:
-            urgency.begin()
+            try:
+                urgency.begin()
+            except OSError:  # The host has taken the right away.
+                urgency = self._urgency = None
         self._timer.block_until(send_at_us)
         self._transmit(due)
         if urgency:

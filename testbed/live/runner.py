@@ -189,9 +189,7 @@ def _play(
                     hub.check_alive()
                 progress(*_phase(scenario, at_us))
             case _Chore.FIRST_LOOK:
-                for life in fleet.running.values():
-                    life.look()
-                    life.first_status = life.last_status
+                _look_before(zero_us, fleet)
             case _Chore.NOTE_USAGE:
                 harness_s = time.process_time() + (0 if hub is None else hub.cpu_s())
                 usages.append(Usage(time.monotonic(), fleet.cpu_s(), harness_s))
@@ -202,6 +200,14 @@ def _play(
             case Event(action="start", node=str(name)):
                 fleet.start(name)
     return usages
+
+
+def _look_before(zero_us: int, fleet: Fleet) -> None:
+    """Running late would send the flows' first packets as a burst, so the rest go unasked."""
+    for life in fleet.running.values():
+        if now_us() < zero_us - ANSWER_US:
+            life.look()
+            life.first_status = life.last_status
 
 
 def _phase(scenario: Scenario, at_us: int) -> tuple[str, float]:

@@ -110,7 +110,7 @@ def _config(scenario: Scenario, name: str, addresses: dict[str, str]) -> dict[st
         phy = {"driver": "emulated", "hub": _HUB_SOCKET, "radio": radio}
     return {
         "version": CONFIG_VERSION,
-        # These daemons share the cores, so at real-time priority they would only preempt each other.
+        # These daemons share the cores: at real-time priority they would preempt each other.
         "node": msgspec.to_builtins(scenario.settings) | {"urgent_sends": False},
         "phy": phy,
         "metrics": {"listen": "127.0.0.1:0"},

@@ -257,3 +257,13 @@ def test_the_log_tells_of_neighbours_and_conflicts(caplog, named):
         journal.look()
     assert [record.levelname for record in caplog.records] == ["INFO", "WARNING", "ERROR"]
     assert ("bravo" in caplog.text) == named and "IDENTITY CONFLICT" in caplog.text
+
+
+@pytest.mark.parametrize(("pattern", "lines"), [([1] * 30, 1), ([1] * 9 + [0] + [1] * 9, 0)])
+def test_the_log_tells_once_of_lasting_overload_and_never_of_a_stall(caplog, pattern, lines):
+    node = Node()
+    journal = Journal(node.counters, node.status, log_names=False)
+    for skipped in pattern:
+        node.counters.ticks_skipped += skipped
+        journal.look()
+    assert caplog.text.count("keeps skipping ticks") == lines

@@ -1,7 +1,8 @@
 """The tick loop in virtual time, around a core that only ticks and releases."""
 
 from contextlib import suppress
-from itertools import pairwise
+from itertools import cycle, pairwise
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -32,9 +33,9 @@ class World:
         self.wakes = 0
         self.lateness = Tallies().host_lateness
 
-    async def run(self, end_us):
+    async def run(self, end_us, **more):
         self.end_us = end_us
-        loop = TickLoop(
+        self.loop = loop = TickLoop(
             node=self,
             settings=self.settings,
             driver=self,
@@ -43,6 +44,7 @@ class World:
             deliver=self.deliver,
             check_directions=lambda directions: None,
             host_lateness=self.lateness,
+            **more,
         )
         with suppress(Ended):
             await loop.run()
@@ -76,7 +78,7 @@ class World:
         del self.releases_us[: len(due)]
         if now_us < self.next_tick_us:
             return Output([], due)
-        tick_us = now_us - now_us % self.settings.tick_us
+        tick_us = now_us - (now_us - self.next_tick_us) % self.settings.tick_us
         self.next_tick_us = tick_us + self.settings.tick_us
         return Output([Emission(tick_us + self.settings.lead_us, self.peers[0], b"")], due)
 
@@ -151,3 +153,63 @@ async def test_after_a_late_wake_up_the_send_time_still_hides_the_work(build_us)
     world = Slow()
     world.time_us = 4000
     assert (await world.run(15_000)).sent_us == [5000, 12_000]
+
+
+async def test_a_patient_driver_spares_turns_and_a_request_gets_the_next_one():
+    class Patient(World):
+        task_wait_us = 250_000
+        ask_at_us = None
+
+        def poll(self, until_us):
+            if self.time_us == self.ask_at_us:
+                self.loop.admit_others()
+
+        async def wait_until(self, at_us):
+            self.turns_us.append(at_us)
+            await super().wait_until(at_us)
+
+    for ask_at_us, turns_us in ((None, [0, 250_000]), (30_000, [0, 40_000])):
+        world = Patient()
+        world.ask_at_us, world.turns_us = ask_at_us, []
+        assert (await world.run(260_000)).turns_us == turns_us
+
+
+async def test_the_wander_moves_ticks_whatever_the_load():
+    idle, busy = [
+        await world.run(40_000, wander_us=cycle([300, -100]))
+        for world in (World(), World(releases_us=[10_300] * 60, work_us=100))
+    ]
+    assert idle.sent_us == busy.sent_us == [2000, 12_300, 22_200, 32_500]
+
+
+async def test_only_the_last_sleep_and_the_send_are_urgent():
+    world, marks = World(releases_us=[10_000] * 5, work_us=100), []
+
+    def mark():
+        marks.append((len(world.sent_us), len(world.delivered_us)))
+
+    await world.run(20_000, urgency=SimpleNamespace(begin=mark, end=mark))
+    assert marks == [(0, 0), (1, 0), (1, 5), (2, 5)]
+
+
+async def test_losing_the_right_to_urgency_costs_no_frame():
+    def refuse():
+        raise PermissionError
+
+    world = await World().run(20_000, urgency=SimpleNamespace(begin=refuse, end=refuse))
+    assert world.sent_us == [2000, 12_000]
+
+
+@pytest.mark.parametrize(
+    ("frames", "reads_us"), [(4, [0, 10_000]), (100, [0, 8500, 10_000]), (900, [0, 6000, 10_000])]
+)
+async def test_a_crowd_of_frames_is_read_before_the_lead_begins(frames, reads_us):
+    class Crowded(World):
+        def receive(self, reception=None):  # The driver's, and the core's.
+            if reception is None:
+                seen_us.append(self.time_us)
+                return ["frame"] * frames
+
+    seen_us = []
+    assert (await Crowded().run(13_000)).sent_us == [2000, 12_000]
+    assert seen_us == reads_us

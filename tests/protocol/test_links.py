@@ -141,3 +141,21 @@ def test_a_neighbours_clock_is_followed_through_drift_and_jitter():
     errors_ms = [abs(a - b) for a, (_, b) in zip(reckoned_ms, talk.heard, strict=True)]
     assert len(errors_ms) == 150
     assert max(errors_ms) < 0.2
+
+
+def test_a_flood_of_junk_is_tried_only_so_often_and_a_listed_peer_still_links(monkeypatch):
+    network, tried = formed(PAIR), []
+    keyring = network.node("b")._keyring
+    open_greeting = keyring.open
+    monkeypatch.setattr(keyring, "open", lambda frame: tried.append(frame) or open_greeting(frame))
+    network.kill("a")
+    network.start("a")
+    junk = bytes(1200)
+    for _ in range(30):
+        for port in range(200):
+            network.inject("b", f"stranger {port}", junk)
+        network.run_for(0.01)
+    network.run_for(0.01)
+    assert network.converged()
+    assert rejects(network, "b")["forged"] == 30 * 200
+    assert tried.count(junk) == 30 * 16

@@ -91,3 +91,17 @@ def test_a_node_that_misses_a_tick_makes_no_copies_for_a_while():
     network.run_for(0.01)
     assert copied_bytes(1.5) == 0
     assert copied_bytes(1) > 0
+
+
+@pytest.mark.parametrize("doubts", [True, False])
+def test_packets_are_copied_round_a_silent_link_before_it_is_suspect(monkeypatch, doubts):
+    if not doubts:
+        monkeypatch.setattr("cidpd.protocol.link.DOUBT_BEATS", 1000)
+    # Both ways from a meet at d, and the copy shares the original's last link.
+    network = formed([*DIAMOND, ("d", "z"), ("d", "e"), ("e", "z")], jitter_filter=False)
+    talk = Talk(network, "a", voice("z")).run(0.2, rate_pps=100)
+    usual_ms = talk.heard[-1][1]
+    network.cut("d", "z")
+    talk.run(0.2, rate_pps=100).finish(0.2)
+    assert talk.lost == 0
+    assert (max(delay_ms for _, delay_ms in talk.heard) - usual_ms < 45) == doubts

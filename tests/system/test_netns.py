@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from testbed import bench_netns
-from testbed.netns import open_wiring
+from testbed.netns import open_mesh, open_wiring, programs
 from testbed.scenario import load_scenario
 
 pytestmark = pytest.mark.usefixtures("namespaces")
@@ -112,3 +112,12 @@ def test_a_revoked_node_is_cut_off(line, tmp_path):
 
 def test_a_node_of_another_authority_gets_no_answer(line, tmp_path):
     assert not missed(bench_netns.strangers(line, tmp_path))
+
+
+def test_on_a_fast_link_tcp_travels_in_runs_and_arrives_whole(tmp_path, needs):
+    needs("ping", "curl", "ss")
+    with open_mesh(load_scenario("pair-fast"), tmp_path) as mesh:
+        assert programs.pings_lost(mesh, "a", "b", 4000, 3) == 0
+        assert programs.file_arrives(mesh, "a", "b", 4_000_000)
+        sent = max(mesh.status(name).counters["packets_sent"] for name in "ab")
+    assert sent < 4_000_000 / 1280 * 0.75
