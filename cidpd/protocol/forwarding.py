@@ -60,7 +60,8 @@ class Forwarder:
     def hedge(self, link: Link) -> None:
         """Copy round a link that may have failed, since a packet's first copy may share it."""
         for packet in link.outbox.unhedged():
-            self._copies(packet, link)
+            if not self._copies(packet, link, packet.feeder):
+                self._copies(packet, link, None)
 
     def originate(self, packet: Packet) -> None:
         """Take a packet of this node's own, for which its queue has room."""
@@ -130,7 +131,8 @@ class Forwarder:
         if group.detoured or (group.realtime and downhill):
             hops = downhill  # Real-time takes a detour to survive, never for capacity.
         if not hops:
-            hops = [hop for hop in self._open_hops(group.destination, None) if hop.downhill]
+            hops = self._open_hops(group.destination, None)
+            hops = [hop for hop in hops if hop.downhill or not group.detoured]
         if not hops:
             return []
         least_extra = min(hop.extra_cost for hop in hops)
@@ -204,7 +206,7 @@ class Forwarder:
             expires_us = packet.born_us + self._bulk_lifetime_us
             link.outbox.push(_PACKET, packet.encode(role, detoured), BULK, expires_us, packet)
             return
-        if role == SOLE_ROLE and self._copies(packet, link):
+        if role == SOLE_ROLE and self._copies(packet, link, packet.feeder):
             role = ORIGINAL_ROLE
         data, lane = packet.encode(role, detoured), REALTIME
         if packet.size_bytes > self.queues.long_bytes:
@@ -213,14 +215,14 @@ class Forwarder:
             link.shaper.charge(len(data))
         link.outbox.push(_PACKET, data, lane, packet.born_us + terms.deadline_us, packet)
 
-    def _copies(self, packet: Packet, original: Link) -> bool:
+    def _copies(self, packet: Packet, original: Link, shunned: Feeder) -> bool:
         """Send a copy if there is a second way, and say whether there is."""
         if self._settings.second_path and self.send_at_us >= self.copies_from_us:
             for hop in self._routes.hops(packet.destination):
                 link = hop.link
                 if (
                     link.peer.node_id != original.peer.node_id
-                    and link is not packet.feeder
+                    and link is not shunned
                     and link.quality.state == "up"
                     and (hop.downhill or not packet.detoured)
                 ):
