@@ -11,6 +11,7 @@ from typing import Literal
 HOP_COST = 100  # The cost of a link that loses nothing.
 NEAR_PERFECT = 105  # A cost below this counts as one hop.
 COST_HYSTERESIS = 0.15
+LOSSY_HYSTERESIS = 0.3  # More for each share of loss, since the estimate is that much noisier.
 MEMORY_FRAMES = 128
 MAX_GAP_FRAMES = 16  # A longer gap is an outage, which says little about the link after it.
 FALSE_ALARM = 1e-4  # The chance that loss alone makes a working link suspect.
@@ -53,8 +54,9 @@ class LinkQuality:
         changed = state != self.state
         self.state = state
         cost = HOP_COST / both_ways
+        slack = COST_HYSTERESIS * self.cost + LOSSY_HYSTERESIS * (self.cost - HOP_COST)
         # The second test lets a link that has recovered get its full standing back.
-        if abs(cost - self.cost) > COST_HYSTERESIS * self.cost or cost < NEAR_PERFECT < self.cost:
+        if abs(cost - self.cost) > slack or cost < NEAR_PERFECT < self.cost:
             self.cost = HOP_COST if cost < NEAR_PERFECT else round(cost)
             changed = True
         return changed

@@ -3,10 +3,12 @@
 For each destination a node keeps the least metric that it has had under the current sequence
 number. A neighbour is downhill if it offers a newer number, or a metric below that floor. Downhill
 steps cannot form a loop, so any of them may be used. Updates are sent reliably, on change only.
+A late update cannot form a loop either, so small changes wait to go together.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import islice
+from operator import itemgetter
 
 from msgspec import Struct
 
@@ -18,13 +20,17 @@ from cidpd.protocol.wire import UNREACHABLE, Routes
 
 MAX_EXTRA_COST = 5 * HOP_COST // 2  # A way longer than the best by more is not worth using.
 RENEW_COST = HOP_COST // 2  # This far above its floor, a route asks for a new sequence number.
+SMALL_CHANGE = 8  # A change of less than a metric over this, and less than a hop, is small.
+GATHER_TICKS = 500
 RETRY_TICKS = 30
 GRACE_TICKS = 100  # Packets wait this long for a lost route to come back.
 FORGET_TICKS = 6000
 ENTRIES_PER_MESSAGE = 48
 
+_by_metric = itemgetter(0, 1)
 
-class Offer(NamedTuple):
+
+class Offer(Struct, gc=False):
     seqno: int
     metric: int
     via_us: bool  # The neighbour's only way downhill is through us.
@@ -45,8 +51,14 @@ class Route:
     floor: int = UNREACHABLE
     metric: int = UNREACHABLE
     hops: list[Hop] = field(default_factory=list)  # Downhill first, and then the cheapest first.
+    told: int = UNREACHABLE  # The metric when all neighbours were last told.
     sole: Link | None = None
     asked: tuple[int, int] | None = None  # The last sequence number requested, and when.
+
+    def is_downhill(self, offer: Offer) -> bool:
+        if offer.seqno == self.seqno:
+            return offer.metric < self.floor
+        return _newer(offer.seqno, self.seqno)
 
 
 @dataclass(slots=True)
@@ -54,6 +66,7 @@ class _Unsent:
     offers: dict[int, None]
     wants: dict[int, int] = field(default_factory=dict)
     taken: int = 0  # How many offers of this neighbour we hold.
+    cost: int | None = None  # Of the link, as the routes have it. None while it is down.
 
 
 def _newer(seqno: int, than: int | None) -> bool:
@@ -71,6 +84,8 @@ class RouteTable:
         self._links: dict[Link, _Unsent] = {}
         self.stale: dict[int, None] = {}
         self._needy: dict[int, Route] = {}
+        self._untold: dict[int, None] = {}  # Small changes.
+        self._gathered_us: int | None = None  # When to tell them.
 
     def hops(self, destination: int) -> list[Hop]:
         route = self.routes.get(destination)
@@ -94,7 +109,10 @@ class RouteTable:
                 self.stale[destination] = None
 
     def link_changed(self, link: Link) -> None:
-        self.stale.update((node, None) for node, r in self.routes.items() if link in r.offers)
+        cost = None if link.quality.state == "down" else link.quality.cost
+        if cost != self._links[link].cost:
+            self._links[link].cost = cost
+            self.stale.update((node, None) for node, r in self.routes.items() if link in r.offers)
 
     def read(self, link: Link, number: int, message: Routes, now_us: int) -> None:
         unsent = self._links[link]
@@ -129,6 +147,12 @@ class RouteTable:
         for destination in self.stale:
             self._select(destination, self.routes[destination], now_us)
         self.stale.clear()
+        if self._gathered_us is not None and now_us >= self._gathered_us:
+            untold, self._untold, self._gathered_us = self._untold, {}, None
+            for destination in untold:
+                if (route := self.routes.get(destination)) and route.metric != route.told:
+                    route.told = route.metric
+                    self._tell_all(destination)
         for destination, route in self._needy.items():
             self._ask(destination, route, ((route.seqno or 0) + 1) % 2**32, now_us, None)
 
@@ -146,7 +170,7 @@ class RouteTable:
         if not (unsent.offers or unsent.wants):
             return None
         offers = []
-        for destination in list(unsent.offers)[:ENTRIES_PER_MESSAGE]:
+        for destination in [*islice(unsent.offers, ENTRIES_PER_MESSAGE)]:
             del unsent.offers[destination]
             if destination == self._own_id:
                 offers.append((destination, self._seqno, 0, False))
@@ -154,56 +178,64 @@ class RouteTable:
                 offers.append((destination, route.seqno or 0, route.metric, route.sole is link))
             else:
                 offers.append((destination, 0, UNREACHABLE, False))
-        wanted = list(unsent.wants)[:ENTRIES_PER_MESSAGE]
+        wanted = [*islice(unsent.wants, ENTRIES_PER_MESSAGE)]
         return Routes(tuple(offers), tuple((node, unsent.wants.pop(node)) for node in wanted))
 
     def _select(self, destination: int, route: Route, now_us: int) -> None:
-        def feasible(offer: Offer) -> bool:
-            if offer.seqno == route.seqno:
-                return offer.metric < route.floor
-            return _newer(offer.seqno, route.seqno)
-
+        # Ties go by identity, not by order of arrival, so that a flow keeps its path.
         ways = [
-            (metric, link, offer)
+            (metric, link.peer.node_id ^ destination, link, offer)
             for link, offer in route.offers.items()
             if link.quality.state != "down"
             and (metric := offer.metric + link.quality.cost) < UNREACHABLE
         ]
-        # Ties go by identity, not by order of arrival, so that a flow keeps its path.
-        ways.sort(key=lambda way: (way[0], way[1].peer.node_id ^ destination))
-        before = (route.seqno, route.metric)
-        best = next((way for way in ways if feasible(way[2])), None)
-        if best:
-            route.metric, _, offer = best
-            same = offer.seqno == route.seqno
-            route.floor = min(route.floor, route.metric) if same else route.metric
-            route.seqno = offer.seqno
-        elif route.metric < UNREACHABLE:
-            route.metric, route.lost_us = UNREACHABLE, now_us
+        ways.sort(key=_by_metric)
+        seqno_before = route.seqno
+        for least, _, _, offer in ways:
+            if route.is_downhill(offer):
+                if offer.seqno != route.seqno or least < route.floor:
+                    route.floor = least
+                route.seqno, route.metric = offer.seqno, least
+                break
+        else:
+            least = ways[0][0] if ways else UNREACHABLE
+            if route.metric < UNREACHABLE:
+                route.metric, route.lost_us = UNREACHABLE, now_us
 
-        least = ways[0][0] if ways and not best else route.metric
-        hops = [
-            Hop(link, max(0, metric - least), feasible(offer))
-            for metric, link, offer in ways
-            if metric - least <= MAX_EXTRA_COST and (feasible(offer) or not offer.via_us)
-        ]
-        route.hops = sorted(hops, key=lambda hop: not hop.downhill)
+        downhill: list[Hop] = []
+        detours: list[Hop] = []
+        cramped = False  # Whether the floor alone bars a way that leads nearer.
+        for metric, _, link, offer in ways:
+            extra_cost = metric - least if metric > least else 0
+            if extra_cost > MAX_EXTRA_COST:
+                break
+            if route.is_downhill(offer):
+                downhill.append(Hop(link, extra_cost, True))
+                continue
+            cramped = cramped or offer.metric < route.metric
+            if not offer.via_us:
+                detours.append(Hop(link, extra_cost, False))
+        route.hops = downhill + detours
+        if cramped and route.metric > route.floor + RENEW_COST:
+            self._needy[destination] = route
+        elif self._needy:
+            self._needy.pop(destination, None)
 
-        downhill = [hop.link for hop in hops if hop.downhill]
-        sole = downhill[0] if len(downhill) == 1 else None
-        if (route.seqno, route.metric) != before:
+        change = abs(route.metric - route.told)
+        if route.seqno != seqno_before or change >= HOP_COST or SMALL_CHANGE * change > route.told:
+            route.told = route.metric
             self._tell_all(destination)
-        elif sole is not route.sole:
+        elif change:
+            self._untold[destination] = None
+            if self._gathered_us is None:
+                self._gathered_us = now_us + GATHER_TICKS * self._tick_us
+        sole = downhill[0].link if len(downhill) == 1 else None
+        if sole is not route.sole:
             for changed in (sole, route.sole):
                 if changed in self._links:
                     self._links[changed].offers[destination] = None
                     self.has_news = True
-        route.sole = sole
-
-        if ways and route.metric > route.floor + RENEW_COST:
-            self._needy[destination] = route
-        else:
-            self._needy.pop(destination, None)
+            route.sole = sole
 
     def _tell_all(self, destination: int) -> None:
         self.has_news = True

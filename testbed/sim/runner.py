@@ -3,8 +3,10 @@
 The nodes are built before the flows are looked at, and learn of a flow from its first packet.
 """
 
+import gc
 import heapq
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from testbed.sim.radio import RadioChannel
 from testbed.traffic import Offer, core_flow, offers, to_us
 
 _LOOK_EVERY_US = 100_000
+_COLLECT_EVERY_OBJECTS = 200_000
 
 
 class SimResult(NamedTuple):
@@ -50,6 +53,18 @@ def _channel(scenario: Scenario) -> Channel:
     return RadioChannel(scenario.radio, scenario.motion, scenario.settings, scenario.seed)
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Each collection walks frames in flight, or whole routing tables, and finds next to nothing."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_COLLECT_EVERY_OBJECTS, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@_rare_collections()
 def simulate(
     scenario: Scenario,
     *,
