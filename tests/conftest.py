@@ -15,6 +15,11 @@ HERE = Path(__file__).parent
 MARKED_FOLDERS = ("system", "radios")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes make unreadable names, and random ones differ between the parallel workers."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items):
     for item in items:

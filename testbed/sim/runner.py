@@ -55,7 +55,7 @@ def _channel(scenario: Scenario) -> Channel:
 
 @contextmanager
 def _rare_collections() -> Iterator[None]:
-    """Each collection walks frames in flight, or whole routing tables, and finds next to nothing."""
+    """A collection walks frames in flight, or whole routing tables, and finds next to nothing."""
     thresholds = gc.get_threshold()
     gc.set_threshold(_COLLECT_EVERY_OBJECTS, *thresholds[1:])
     try:
