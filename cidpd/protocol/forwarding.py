@@ -131,19 +131,27 @@ class Forwarder:
         if group.detoured or (group.realtime and downhill):
             hops = downhill  # Real-time takes a detour to survive, never for capacity.
         if not hops:
-            hops = self._open_hops(group.destination, None)
-            hops = [hop for hop in hops if hop.downhill or not group.detoured]
+            # After a failure further on, the feeder's offer is stale and may well lead back here.
+            turns = not group.detoured and self._routes.is_cut_here(group.destination)
+            hops = [
+                hop for hop in self._open_hops(group.destination, None) if hop.downhill or turns
+            ]
         if not hops:
             return []
         least_extra = min(hop.extra_cost for hop in hops)
         bias_bytes = BIAS_TICKS * self._tick_bytes
         # Without this term a short queue would wait for ever behind a long one.
         impatience = group.waited_ticks * bias_bytes
+        if impatience and group.realtime and group.feeder and group.size_bytes <= self._light_bytes:
+            # One feeder brings the flows of many members, and any can claim a high priority.
+            impatience += LIGHT_BONUS_BIASES * bias_bytes
         group.waited_ticks += 1
         commodity = (group.destination, group.realtime)
         bids = []
         for hop in hops:
             link = hop.link
+            if group.realtime and not self._within_share(link, group.destination, group.size_bytes):
+                continue
             peer_bytes = link.peer_backlogs.get(commodity, 0)
             if peer_bytes:  # It will have served a round trip's worth before our answer arrives.
                 served_bytes = link.clock.round_trip_us * self._tick_bytes // self._tick_us

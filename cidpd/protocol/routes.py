@@ -91,6 +91,11 @@ class RouteTable:
         route = self.routes.get(destination)
         return route.hops if route else []
 
+    def is_cut_here(self, destination: int) -> bool:
+        """Whether one of this node's own links to a neighbour with an offer has failed."""
+        route = self.routes.get(destination)
+        return route is not None and any(link.quality.state != "up" for link in route.offers)
+
     def may_reach(self, destination: int, now_us: int) -> bool:
         route = self.routes.get(destination)
         if route is None or route.seqno is None:

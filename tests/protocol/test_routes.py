@@ -105,3 +105,11 @@ def test_packets_are_copied_round_a_silent_link_before_it_is_suspect(monkeypatch
     talk.run(0.2, rate_pps=100).finish(0.2)
     assert talk.lost == 0
     assert (max(delay_ms for _, delay_ms in talk.heard) - usual_ms < 45) == doubts
+
+
+def test_a_packet_turns_back_from_a_cut_and_takes_the_other_way():
+    network = formed(DIAMOND, second_path=False)
+    talk = Talk(network, "a", voice("d", jitter_ms=100)).run(0.2)
+    network.cut(route(network, "a", "d").next_hops[0], "d")
+    assert talk.run(0.4).finish(0.2).lost == 0
+    assert max(delay_ms for _, delay_ms in talk.heard) < 100

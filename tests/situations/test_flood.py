@@ -13,9 +13,7 @@ STAR = [("a", "hub"), ("rogue", "hub"), ("hub", "d")]
 FORK = [("a", "hub"), ("rogue", "hub"), ("hub", "c"), ("c", "d")]
 
 
-def unleashed(
-    links,
-):
+def unleashed(links):
     """`rogue` sends more frames than the rest, and ignores the hub's pleas to slow down."""
     network = formed(links)
     network.kill("rogue")

@@ -1,4 +1,6 @@
 import json
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 
@@ -6,6 +8,7 @@ from testbed import bench, bench_junk_sender, bench_meshes
 from testbed.bench_cases import Figure
 from testbed.netns import programs
 from testbed.netns.stream import Arrival, is_steady, longest_gap_s
+from testbed.scenario import load_scenario
 
 
 @pytest.mark.parametrize(
@@ -52,9 +55,10 @@ def test_speeds_are_compared_and_a_missing_daemon_is_named(tmp_path, monkeypatch
     rates = {"cidpd": own, "yggdrasil": 50, "wireguard-go": 200}
     monkeypatch.setattr(bench, "check_meshes_host", lambda: None)
     monkeypatch.setattr(programs, "find", lambda name: None if name == "babeld" else name)
-    monkeypatch.setattr(
-        bench_meshes, "speed", lambda daemon, *_: [Figure("TCP goodput", rates[daemon.name])]
-    )
+    for measure in ("speed", "sized_speed"):
+        monkeypatch.setattr(
+            bench_meshes, measure, lambda daemon, *_: [Figure("TCP goodput", rates[daemon.name])]
+        )
     assert bench.run_bench(tmp_path, ["meshes-speed"], seeds=1, duration_s=None) is met
     shown = capsys.readouterr()
     assert "LEFT OUT: needs babeld" in shown.out and "apt install babeld" in shown.err
@@ -63,6 +67,17 @@ def test_speeds_are_compared_and_a_missing_daemon_is_named(tmp_path, monkeypatch
         "yggdrasil": own and own / 50,
         "wireguard-go": own and own / 200,
     }
+
+
+@pytest.mark.parametrize(("rates", "frames"), [([5, 7, 6], 32), ([None], 24), (range(1, 9), 64)])
+def test_the_rate_is_raised_only_while_the_host_gains(tmp_path, monkeypatch, rates, frames):
+    trials = iter(rates)
+    daemon = SimpleNamespace(open=lambda *_: nullcontext())
+    monkeypatch.setattr(programs, "tcp_load", lambda *_: nullcontext())
+    monkeypatch.setattr(programs, "received_bps", lambda *_: next(trials))
+    monkeypatch.setattr(bench_meshes, "speed", lambda _, chosen, __: [chosen.settings])
+    figure, settings = bench_meshes.sized_speed(daemon, load_scenario("pair-fast"), tmp_path)
+    assert figure.value == settings.frames_per_tick == frames
 
 
 def test_junk_goes_only_to_loopback(monkeypatch):
