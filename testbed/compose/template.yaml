@@ -27,9 +27,9 @@ x-node: &node
     keys: {condition: service_completed_successfully}
   healthcheck:
     test: [CMD, setpriv, --reuid=4747, --regid=4747, --clear-groups, cidp-health]
-    interval: 30s  # Each check costs as much CPU as many ticks.
-    timeout: 30s
-    retries: 2
+    interval: 1s  # A check lasts: it waits for a daemon to start, or watches one that runs.
+    timeout: 2h
+    retries: 1
     start_period: 120s
 
 services:
