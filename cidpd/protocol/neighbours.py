@@ -98,8 +98,7 @@ class Neighbours:
             self._counters.rejects[Reject.FORGED] += 1
         elif reject := self._receive_greeting(reception):
             self._counters.rejects[reject] += 1
-            if reject is Reject.FORGED:
-                self._forgeries[peer] = forgeries + 1
+            self._forgeries[peer] = forgeries + 1  # A recording costs as much as a forgery.
 
     def settle(self, now_us: int) -> Changes:
         """Run the peers' timers, and bring `links` up to date."""
