@@ -21,15 +21,15 @@ _HEADER = struct.Struct("=BBHHHH")
 _PLAIN = bytes(_HEADER.size)
 _NEEDS_CHECKSUM = 1
 _TCP_OVER_IPV4, _TCP_OVER_IPV6 = 1, 4
-_TCP, _TCP_BYTES = 6, 20
+_TCP = 6
+_SEGMENT_BYTES = 1280  # What every IPv6 link takes, whatever the sender's MTU was.
 _NUMPY_FROM_BYTES = 2048
 
 
 class OffloadingDevice(RawIOBase):
-    def __init__(self, device: FileIO, mtu_bytes: int) -> None:
+    def __init__(self, device: FileIO) -> None:
         """`device` was opened with `IFF_VNET_HDR`, and stays its opener's to close."""
         self._descriptor = device.fileno()
-        self._mtu_bytes = mtu_bytes
         self._header = bytearray(_HEADER.size)
 
     def fileno(self) -> int:
@@ -48,21 +48,20 @@ class OffloadingDevice(RawIOBase):
         return size
 
     def write(self, packet: Any) -> int:
-        header = self._run_header(packet) if len(packet) > self._mtu_bytes else _PLAIN
+        header = _run_header(packet) if len(packet) > _SEGMENT_BYTES else _PLAIN
         return os.writev(self._descriptor, (header, packet)) - _HEADER.size
 
-    def _run_header(self, packet: bytes) -> bytes:
-        """Lets the kernel cut a run up again, should it pass the packet on to a container."""
-        ip = read_header(packet)
-        if ip is None or ip.protocol != _TCP or ip.datagram or ip.body_at is None:
-            return _PLAIN
-        if ip.body_at + _TCP_BYTES > self._mtu_bytes:
-            return _PLAIN
-        headers_bytes = ip.body_at + 4 * (packet[ip.body_at + 12] >> 4)
-        if headers_bytes >= self._mtu_bytes:
-            return _PLAIN
-        kind = _TCP_OVER_IPV4 if len(ip.source) == 4 else _TCP_OVER_IPV6
-        return _HEADER.pack(0, kind, headers_bytes, self._mtu_bytes - headers_bytes, 0, 0)
+
+def _run_header(packet: bytes) -> bytes:
+    """Lets the kernel cut a run up again, should it pass the packet on to a container."""
+    ip = read_header(packet)
+    if ip is None or ip.protocol != _TCP or ip.datagram or ip.body_at is None:
+        return _PLAIN
+    if ip.body_at > _SEGMENT_BYTES // 4:  # Or a member could ask for countless tiny segments.
+        return _PLAIN
+    headers_bytes = ip.body_at + 4 * (packet[ip.body_at + 12] >> 4)
+    kind = _TCP_OVER_IPV4 if len(ip.source) == 4 else _TCP_OVER_IPV6
+    return _HEADER.pack(0, kind, headers_bytes, _SEGMENT_BYTES - headers_bytes, 0, 0)
 
 
 def _sum_words(data: memoryview) -> int:

@@ -23,6 +23,7 @@ from cidpd.protocol.values import Delivery, Emission
 
 BLOCKING_US = 2500  # The end of a lead that is waited out without Trio.
 GUARD_US = 300  # Deliveries stop this long before a send time.
+DELIVERY_BYTES_PER_US = 64  # A large one stops sooner, as if it took this long.
 POLL_US = 50_000  # Applications are heard at least this often, however long the tick.
 SPARE_WORK_US = 2000  # The longest that applications are served between two wake-ups.
 OTHERS_US = TASK_WAIT_US  # Other tasks get a sleep this often, unless the driver is more patient.
@@ -214,8 +215,12 @@ class TickLoop:
             self._resume_us = now_us + self._tick_us - overdue_us % self._tick_us
 
     def _hand_out(self, until_us: int | None) -> None:
-        while self._deliveries and (until_us is None or self._timer.now_us() < until_us):
-            self._deliver(self._deliveries.popleft())
+        deliveries = self._deliveries
+        while deliveries and (
+            until_us is None
+            or self._timer.now_us() + len(deliveries[0].payload) // DELIVERY_BYTES_PER_US < until_us
+        ):
+            self._deliver(deliveries.popleft())
 
     def _catch_up(self, application: Application) -> None:
         now_us = self._timer.now_us()

@@ -41,13 +41,16 @@ class Urgency:
 
     def __init__(self) -> None:
         """Raises `OSError` if the host forbids it."""
-        policy = os.sched_getscheduler(0)
-        self.end = partial(os.sched_setscheduler, 0, policy, os.sched_getparam(0))
-        above = os.sched_param(min(os.sched_getparam(0).sched_priority + 1, 99))
+        self._usual = policy, priority = os.sched_getscheduler(0), os.sched_getparam(0)
+        above = os.sched_param(min(priority.sched_priority + 1, 99))
         fifo = os.SCHED_FIFO | policy & os.SCHED_RESET_ON_FORK
         self.begin = partial(os.sched_setscheduler, 0, fifo, above)
         self.begin()
         self.end()
+
+    def end(self) -> None:
+        """This also restores the kernel's timer slack, which can make other sleeps 50 µs late."""
+        os.sched_setscheduler(0, *self._usual)
 
 
 class PortableTimer:

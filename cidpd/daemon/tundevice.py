@@ -90,4 +90,4 @@ def open_tun(
             index = socket.if_nametoindex(options.name)
             in6_ifreq = struct.pack("16sIi", certificate.address.packed, PREFIX_BITS, index)
             fcntl.ioctl(control, _SIOCSIFADDR, in6_ifreq)
-        yield OffloadingDevice(device, options.mtu) if offload else device
+        yield OffloadingDevice(device) if offload else device

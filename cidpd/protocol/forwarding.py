@@ -19,7 +19,7 @@ from cidpd.protocol.scheduler import BIAS_TICKS, Claim, Turns, serve, weight
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.wire import COPY_ROLE, ORIGINAL_ROLE, SOLE_ROLE, Kind
 
-COPY_LIFETIME_TICKS = 4  # On one link, beyond the time that its own bytes take.
+COPY_LIFETIME_TICKS = 4.5  # On one link, beyond the time that its own bytes take.
 FRAME_BYTES_PER_BACKLOG = 96  # Keeps a report of backlogs to a sixth of a frame.
 LIGHT_RESERVE_TICKS = 9  # Of a real-time share: kept for short queues, so they wait for no flood.
 LIGHT_BONUS_BIASES = 128  # More than any backlog weighs at the highest priority.
@@ -243,7 +243,8 @@ class Forwarder:
         if outbox.waiting_bytes[COPY] < self._tick_bytes:
             data = packet.encode(COPY_ROLE, packet.detoured or not hop.downhill)
             ticks = COPY_LIFETIME_TICKS + len(data) // self._tick_bytes
-            stale_us, expires_us = self.send_at_us + ticks * self._tick_us, self._expires_us(packet)
+            stale_us = self.send_at_us + int(ticks * self._tick_us)
+            expires_us = self._expires_us(packet)
             outbox.push(_PACKET, data, COPY, stale_us if stale_us < expires_us else expires_us)
 
     def _report_backlogs(self) -> None:

@@ -3,10 +3,9 @@
 MAX_NODES = 4096  # Members known, and routes taken from one neighbour. More are refused.
 MAX_PEERS = 1024  # Directions with a link or a handshake. New ones are refused.
 MAX_STRANGERS = 64  # Unlisted directions in mid-handshake. The oldest is forgotten.
-# Frames that one tick tries as greetings in vain: for each frame time of a peer, and from all
-# others together. Further ones are dropped untried, and count as forged.
-PEER_FORGERIES = 2
-STRANGER_FORGERIES = 16
+# Frames that one tick tries as greetings in vain: for each frame time of a peer, whose tick may be
+# much shorter, and from all strangers together. Further ones are dropped, and count as forged.
+MAX_FORGERIES = 16
 MAX_OPEN_HANDSHAKES = 4  # Answers awaiting their last message, per peer. The oldest is forgotten.
 REMEMBERED_SALTS = 8192  # Greetings known to be replays. The oldest is forgotten.
 MAX_REVOCATIONS = 8192  # Nodes with a revocation. The authority signs no more; more are refused.

@@ -68,6 +68,7 @@ class Link:
         self._plain_bytes = settings.frame_bytes - LINK_OVERHEAD_BYTES
         self._body_bytes = self._plain_bytes - wire.LENGTH_BYTES - wire.JOIN_BYTES
         self._tick_room_bytes = (self._body_bytes - USUAL_HEADER_BYTES) * settings.frames_per_tick
+        self._frames_per_tick = settings.frames_per_tick
         self._reorder_frames = 2 * settings.frames_per_tick
         self._ack_bytes = min(4 * hello.frames_per_tick, 128)
         self._ack_frames = 8 * self._ack_bytes
@@ -262,6 +263,9 @@ class Link:
                 self.quality.delivery_out = report.delivery / SHARE_SCALE
                 self._lossy = report.delivery < LOSSLESS
             self.clock.update(samples)
+            # Where delays vary by much less than a tick, no frame overtakes a whole tick's worth.
+            calm = 4 * self.clock.spread_us < self._tick_us
+            self._reorder_frames = (1 if calm else 2) * self._frames_per_tick
             self.quality.count(self._window.highest - self._reviewed_highest, len(samples))
             self._reviewed_highest = self._window.highest
             self._delivery_in = round(self.quality.delivery_in * SHARE_SCALE)

@@ -12,13 +12,7 @@ from cidpd.protocol import wire
 from cidpd.protocol.counters import Counters, Reject
 from cidpd.protocol.keying import Admit, Keying
 from cidpd.protocol.keyring import Keyring
-from cidpd.protocol.limits import (
-    MAX_PEERS,
-    MAX_STRANGERS,
-    PEER_FORGERIES,
-    REMEMBERED_SALTS,
-    STRANGER_FORGERIES,
-)
+from cidpd.protocol.limits import MAX_FORGERIES, MAX_PEERS, MAX_STRANGERS, REMEMBERED_SALTS
 from cidpd.protocol.link import Arrival, Link
 from cidpd.protocol.peer import Peer
 from cidpd.protocol.settings import Settings
@@ -94,7 +88,7 @@ class Neighbours:
             return
         # Trying a greeting costs ten times as much as all the above, and anyone can ask for it.
         forgeries = self._forgeries.get(peer, 0)
-        if forgeries >= (PEER_FORGERIES * self._frames.stop if peer else STRANGER_FORGERIES):
+        if forgeries >= MAX_FORGERIES * (self._frames.stop if peer else 1):
             self._counters.rejects[Reject.FORGED] += 1
         elif reject := self._receive_greeting(reception):
             self._counters.rejects[reject] += 1

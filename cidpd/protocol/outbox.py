@@ -4,9 +4,11 @@ A message is sent in parts, and each part is sent again until a frame that held 
 or the message expires. Control messages never expire. Frames fill in this order: real-time and
 control, bulk, copies, early repeats. On a lossy link a real-time part's first early repeat goes
 before the bulk, unless the bulk has a backlog and the packet has a copy on another path.
+There, what room is still left repeats bulk once, since one loss holds up all that follows it.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from operator import attrgetter
 
 from msgspec import Struct
@@ -74,6 +76,7 @@ class Outbox:
         self._lanes: list[deque[Part]] = [deque() for _ in LANES]
         self.in_flight: dict[int, tuple[int, list[Part]]] = {}  # By frame: when, and what.
         self._repeatable: list[Part] = []
+        self._bulk_repeats: Sequence[Part] = ()  # Those of the last frame.
 
     def push(
         self,
@@ -103,6 +106,7 @@ class Outbox:
         control, realtime, bulk, copies = self._lanes
         whole_bytes = room_bytes
         repeats, self._repeatable = self._repeatable, []
+        bulk_repeats, self._bulk_repeats = self._bulk_repeats, ()
         chosen: list[Part] = []
         if realtime:
             if control:  # A table of routes must not delay voice, nor voice starve routes.
@@ -117,12 +121,17 @@ class Outbox:
                 urgent, repeats = _split_urgent(repeats, waiting[BULK] > whole_bytes)
                 room_bytes = self._repeat(urgent, chosen, frame, now_us, room_bytes)
             if bulk:
+                first = len(chosen)
                 room_bytes = self._take(BULK, chosen, frame, now_us, room_bytes)
+                if lossy and self._repeated_lanes:
+                    self._bulk_repeats = chosen[first:]
             if copies:
                 room_bytes = self._take(COPY, chosen, frame, now_us, room_bytes)
         if repeats:
-            self._repeat(repeats, chosen, frame, now_us, room_bytes)
-        if not (self._repeatable or bulk or realtime or copies or control):
+            room_bytes = self._repeat(repeats, chosen, frame, now_us, room_bytes)
+        if bulk_repeats:
+            self._repeat(bulk_repeats, chosen, frame, now_us, room_bytes, most_sends=0)
+        if not (self._repeatable or self._bulk_repeats or bulk or realtime or copies or control):
             self.busy = False
         if not chosen:
             return []
@@ -243,7 +252,13 @@ class Outbox:
         return Part(message, start, end, encoded, len(encoded), part.sends)
 
     def _repeat(
-        self, parts: list[Part], chosen: list[Part], frame: int, now_us: int, room: int
+        self,
+        parts: Sequence[Part],
+        chosen: list[Part],
+        frame: int,
+        now_us: int,
+        room: int,
+        most_sends: int = MAX_SENDS_EARLY,
     ) -> int:
         for part in parts:
             if not part.done and part.message.expires_us > now_us:
@@ -253,6 +268,6 @@ class Outbox:
                     part.last_frame = frame
                     chosen.append(part)
                     room -= part.size_bytes
-                if part.sends < MAX_SENDS_EARLY:
+                if part.sends < most_sends:
                     self._repeatable.append(part)
         return room

@@ -32,6 +32,7 @@ class RelayFilter:
         self.holding = False
         self._alpha = settings.jitter_alpha
         self._tick_us = settings.tick_us
+        self._half_tick_us = settings.tick_us // 2  # Ticks wander, so a hold ends at the nearest.
         self._solver = solver
         self._counters = counters
         self._flows: OrderedDict[tuple[int, int], _Flow] = OrderedDict()
@@ -63,7 +64,7 @@ class RelayFilter:
                 self.holding = True
                 return True
         # Less than a tick is no hold, so there is no program to solve.
-        if flow.release_us > now_us:
+        if flow.release_us > now_us + self._half_tick_us:
             self._hold(flow, packet, now_us, 0)
             return True
         flow.barrier.record(age_us)
@@ -74,7 +75,7 @@ class RelayFilter:
         if self._early:
             self._plan(now_us)
         released = []
-        while self._held and self._held[0][0] <= now_us:
+        while self._held and self._held[0][0] <= now_us + self._half_tick_us:
             released.append(heapq.heappop(self._held)[2])
         self.holding = bool(self._held)
         return released

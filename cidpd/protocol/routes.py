@@ -19,7 +19,10 @@ from cidpd.protocol.quality import HOP_COST
 from cidpd.protocol.wire import UNREACHABLE, Routes
 
 MAX_EXTRA_COST = 5 * HOP_COST // 2  # A way longer than the best by more is not worth using.
-RENEW_COST = HOP_COST // 2  # This far above its floor, a route asks for a new sequence number.
+# This far above its floor, a route asks for a new sequence number: if the floor bars a way, and
+# in any case before the best way's own offer can reach the floor.
+RENEW_COST = HOP_COST // 2
+LAST_RENEW_COST = 9 * HOP_COST // 10
 SMALL_CHANGE = 8  # A change of less than a metric over this, and less than a hop, is small.
 GATHER_TICKS = 500
 RETRY_TICKS = 30
@@ -155,7 +158,7 @@ class RouteTable:
         if self._gathered_us is not None and now_us >= self._gathered_us:
             untold, self._untold, self._gathered_us = self._untold, {}, None
             for destination in untold:
-                if (route := self.routes.get(destination)) and route.metric != route.told:
+                if route := self.routes.get(destination):
                     route.told = route.metric
                     self._tell_all(destination)
         for destination, route in self._needy.items():
@@ -221,7 +224,7 @@ class RouteTable:
             if not offer.via_us:
                 detours.append(Hop(link, extra_cost, False))
         route.hops = downhill + detours
-        if cramped and route.metric > route.floor + RENEW_COST:
+        if ways and route.metric > route.floor + (RENEW_COST if cramped else LAST_RENEW_COST):
             self._needy[destination] = route
         elif self._needy:
             self._needy.pop(destination, None)

@@ -16,7 +16,7 @@ def ends():
     ours, kernel = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     with ours, kernel:
         ours.setblocking(False)
-        yield OffloadingDevice(ours, 1280), kernel
+        yield OffloadingDevice(ours), kernel
 
 
 def folded(data):
@@ -68,8 +68,16 @@ def test_a_finished_packet_passes_unchanged_and_an_empty_device_gives_nothing(en
         (b"\x45" + bytes(8) + b"\6" + bytes(10) + tcp(9000, 5), (0, 1, 40, 1240, 0, 0)),
         (ipv6(17, tcp(9000)), (0, 0, 0, 0, 0, 0)),
         (ipv6(60, bytes([6, 255]) + bytes(2046)), (0, 0, 0, 0, 0, 0)),
+        (ipv6(60, bytes([6, 149]) + bytes(1198) + tcp(9000)), (0, 0, 0, 0, 0, 0)),
     ],
-    ids=["within the MTU", "IPv6", "IPv4", "UDP", "options to the end"],
+    ids=[
+        "within the MTU",
+        "IPv6",
+        "IPv4",
+        "UDP",
+        "options to the end",
+        "options that leave no room",
+    ],
 )
 def test_only_tcp_beyond_the_mtu_is_given_to_the_kernel_as_a_run(ends, packet, header):
     device, kernel = ends

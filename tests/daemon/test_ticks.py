@@ -21,6 +21,8 @@ class Ended(Exception):
 class World:
     """The timer, the core, the driver and an application, all on one clock."""
 
+    payload = b""
+
     def __init__(self, settings=None, *, timed=False, releases_us=(), work_us=0, stall_at_us=None):
         self.settings = settings or Settings()
         self.medium = Medium(timed=timed)
@@ -76,6 +78,7 @@ class World:
     def advance(self, now_us):
         due = [at_us for at_us in self.releases_us if at_us <= now_us]
         del self.releases_us[: len(due)]
+        due = [SimpleNamespace(payload=self.payload) for _ in due]
         if now_us < self.next_tick_us:
             return Output([], due)
         tick_us = now_us - (now_us - self.next_tick_us) % self.settings.tick_us
@@ -213,3 +216,10 @@ async def test_a_crowd_of_frames_is_read_before_the_lead_begins(frames, reads_us
     seen_us = []
     assert (await Crowded().run(13_000)).sent_us == [2000, 12_000]
     assert seen_us == reads_us
+
+
+async def test_a_large_delivery_waits_until_after_a_send_that_it_could_delay():
+    world = World(releases_us=[10_000] * 4, work_us=600)
+    world.payload = bytes(64_000)
+    assert (await world.run(20_000)).sent_us == [2000, 12_000]
+    assert world.delivered_us == [10_500, 12_000, 12_600, 13_200]

@@ -177,3 +177,13 @@ def test_one_very_old_packet_does_not_pin_its_flow_to_the_deadline():
     network.node("a").send(flow, bytes(4), born_us)
     delays_ms = [delay for _, delay in Talk(network, "a", flow).run(1).finish().heard]
     assert max(delays_ms[5:]) == pytest.approx(99 - 0.8 * 27, abs=0.1)
+
+
+@pytest.mark.parametrize("wander_us", [-600, 600])
+def test_a_relay_hold_ends_at_the_nearest_tick(wander_us):
+    counters = Counters()
+    relay = RelayFilter(Settings(), HoldSolver(10_000, counters), counters)
+    terms, envelope = Terms(150_000, 3000, 1), Envelope(bytes(8), 0, False, b"", b"")
+    for now_us, age_us in ((0, 60_000), (50_000, 45_000)):
+        relay.holds(Packet(1, 2, terms, now_us - age_us, SOLE_ROLE, False, envelope), terms, now_us)
+    assert [len(relay.release(at_us)) for at_us in (50_000, 60_000 + wander_us)] == [0, 1]

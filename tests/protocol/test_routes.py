@@ -113,3 +113,11 @@ def test_a_packet_turns_back_from_a_cut_and_takes_the_other_way():
     network.cut(route(network, "a", "d").next_hops[0], "d")
     assert talk.run(0.4).finish(0.2).lost == 0
     assert max(delay_ms for _, delay_ms in talk.heard) < 100
+
+
+def test_a_lossy_line_never_loses_a_route():
+    network = formed(list(pairwise("abcdefg")), loss=0.2)
+    network.run_for(2)  # The first estimates of loss are far off.
+    for _ in range(150):
+        network.run_for(0.1)
+        assert network.converged()
