@@ -22,6 +22,7 @@ from cidpd.protocol.wire import Hail, Step, WireError
 BEACON_TICKS = 25
 
 _Fields = tuple[object, ...] | None
+Greeter = tuple[Direction, Callable[[Direction], Peer]]  # Who greets, and how to add it if new.
 
 
 class Changes(NamedTuple):
@@ -174,9 +175,9 @@ class Neighbours:
         plaintext = wire.pad(body, frame_bytes - GREETING_OVERHEAD_BYTES)
         return seal_greeting(keyring.keys[generation], self._random(SALT_BYTES), plaintext)
 
-    def _greeter(self, hail: Hail | None, reception: Reception) -> Direction | None:
+    def _greeter(self, hail: Hail | None, reception: Reception) -> Greeter | None:
         """Which peer a greeting is from. None if it is not for this node to answer."""
-        return reception.origin
+        return reception.origin, self._add_peer
 
     def _receive_greeting(self, reception: Reception) -> Reject | None:
         opened = self._keyring.open(reception.frame)
@@ -198,7 +199,8 @@ class Neighbours:
         greeter = self._greeter(greeting.hail, reception)
         if greeter is None:
             return None
-        peer = self._peers.get(greeter)
+        direction, add_peer = greeter
+        peer = self._peers.get(direction)
         if peer is None:
             if greeting.step and greeting.step.number > 1:
                 return Reject.HANDSHAKE
@@ -207,7 +209,7 @@ class Neighbours:
                 del self._peers[strangers[0].direction]
             if len(self._peers) >= MAX_PEERS:
                 return Reject.LIMIT
-            peer = self._add_peer(greeter)
+            peer = add_peer(direction)
         if not peer.key_choice.hear(generation, reception.received_at_us):
             return Reject.HANDSHAKE
         self._counters.frames_received += 1

@@ -6,13 +6,14 @@ radio has a link, only that link's fresh frames can change its direction or its 
 """
 
 from collections.abc import Iterable
+from functools import partial
 
 from cidpd.crypto.identity import Credentials
 from cidpd.protocol.counters import Counters, Reject
 from cidpd.protocol.keying import Admit
 from cidpd.protocol.keyring import Keyring
 from cidpd.protocol.link import Link
-from cidpd.protocol.neighbours import Changes, Neighbours
+from cidpd.protocol.neighbours import Changes, Greeter, Neighbours
 from cidpd.protocol.peer import Peer
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.slots import SlotPlan, Station
@@ -43,7 +44,6 @@ class Radios(Neighbours):
         self._plan = SlotPlan(settings.slots_per_tick, settings.tick_us, entropy("slots"))
         self._token = int.from_bytes(self._random(4))
         self._stations: dict[Peer, Station] = {}
-        self._newcomer = Station(0, "")  # The one whose greeting is being read.
         self._linked: list[Station] = []
         self._listed = b""
         self._last_heard: dict[Direction, Peer] = {}  # Whom to try first.
@@ -160,31 +160,27 @@ class Radios(Neighbours):
                 self._plan.hear(station, at_us, note, linked=True)
         return True
 
-    def _greeter(self, hail: Hail | None, reception: Reception) -> Direction | None:
+    def _greeter(self, hail: Hail | None, reception: Reception) -> Greeter | None:
         if hail is None or hail.to not in (None, self._token):
             return None
         name = f"{hail.station:08x}"
         peer = self._peers.get(name)
-        if peer and peer.link:
-            return name
-        station = self._stations.get(peer) if peer else None
-        known = station is not None
-        station = station or Station(hail.station, reception.origin)
-        station.direction = reception.origin
-        station.measure(reception.margin_db)
-        self._plan.hear(station, reception.received_at_us, hail.note, linked=False)
+        station = self._stations[peer] if peer else Station(hail.station, reception.origin)
+        if not (peer and peer.link):
+            station.direction = reception.origin
+            station.measure(reception.margin_db)
+            self._plan.hear(station, reception.received_at_us, hail.note, linked=False)
         # Whoever calls us by name has already judged the link worth having.
-        if not known and not (
+        if not peer and not (
             self._plan.has_room and (hail.to is not None or worth_a_link(station, self._linked))
         ):
             return None
-        self._newcomer = station
-        return name
+        return name, partial(self._add_station, station)
 
-    def _add_peer(self, direction: Direction) -> Peer:
-        peer = super()._add_peer(direction)
+    def _add_station(self, station: Station, name: Direction) -> Peer:
+        peer = self._add_peer(name)
         peer.cover.entropy_bits += self._entropy_bits
-        self._stations[peer] = self._newcomer
+        self._stations[peer] = station
         return peer
 
     def _why_part(self, link: Link, station: Station, now_us: int) -> str | None:
