@@ -96,7 +96,7 @@ def _flood(home: Home, scenario: Scenario, rate_pps: int) -> Iterator[subprocess
 
 def _play(scenario: Scenario, fleet: Fleet) -> Applications:
     zero_us = now_us()
-    applications = Applications(scenario, fleet, zero_us, slowdown=1)
+    applications = Applications(scenario, scenario, fleet, zero_us, slowdown=1)
     for offer in offers(scenario):
         time.sleep(max(0, zero_us + offer.at_us - now_us()) / 1e6)
         applications.offer(offer.flow_index)

@@ -9,7 +9,6 @@ from collections import Counter, defaultdict
 from cidpd.client import Packet
 from cidpd.clock import now_us
 from testbed.live.fleet import Fleet, Life
-from testbed.live.slowdown import slowed
 from testbed.results import SOURCE_DOWN, Recorder
 from testbed.scenario import Scenario
 from testbed.traffic import core_flow
@@ -26,14 +25,16 @@ def ports_by_node(scenario: Scenario) -> dict[str, list[int]]:
 
 
 class Applications:
-    def __init__(self, scenario: Scenario, fleet: Fleet, zero_us: int, slowdown: int) -> None:
+    def __init__(
+        self, scenario: Scenario, told: Scenario, fleet: Fleet, zero_us: int, slowdown: int
+    ) -> None:
+        """`told` is the scenario as the daemons have it, stretched by `slowdown`."""
         self.slowdown = slowdown
         self.recorder = Recorder(scenario)
         self.drops: Counter[str] = Counter()  # Those that no daemon could count.
         self._fleet = fleet
         self._zero_us = zero_us
         self._sources = [spec.source for spec in scenario.flows]
-        told = slowed(scenario, slowdown)
         self._flows = [core_flow(told, index) for index in range(len(scenario.flows))]
         self._ends = {name for spec in scenario.flows for name in (spec.source, spec.destination)}
 

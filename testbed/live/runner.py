@@ -63,10 +63,11 @@ def run_live(
     check_host(scenario)
     check_radio(scenario)
     slowdown = slowdown or usual_slowdown(scenario)
+    told = slowed(scenario, slowdown)
     progress("Starting daemons", 0.0)
     with (
         _exit_on_termination(),
-        open_site(slowed(scenario, slowdown)) as site,
+        open_site(told) as site,
         closing(Fleet(site.homes, ports_by_node(scenario), out / "logs")) as fleet,
         ExitStack() as stack,
     ):
@@ -80,7 +81,7 @@ def run_live(
         site.announce_zero(zero_us)
         if hub is not None:
             hub.tell(zero_us)
-        applications = Applications(scenario, fleet, zero_us, slowdown)
+        applications = Applications(scenario, told, fleet, zero_us, slowdown)
         start, stop = _play(scenario, fleet, hub, applications, zero_us, progress)
         for life in fleet.running.values():
             life.look()
