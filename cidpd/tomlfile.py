@@ -7,6 +7,7 @@ is laid at the Struct's own key, or `ValueError("field: cause")` to name one of 
 
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,7 +19,7 @@ from cidpd.textfile import MAX_TEXT_BYTES, read_text
 
 T = TypeVar("T")
 
-_POSITION = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
+_POSITION = re.compile(r"(.*) \(at (?:line (\d+), column (\d+)|end of document)\)", re.DOTALL)
 _PLAINER = {
     "Cannot overwrite a value": "this key is set twice",
     "Invalid value": "not a valid value; text needs quotes, and true and false are lower case",
@@ -61,7 +62,23 @@ def _syntax_fault(message: str, text: str) -> Fault:
     if position is None:
         return Fault("", message)
     cause, line = position[1], position[2] or text.rstrip("\n").count("\n") + 1
-    return Fault(f"line {line}", _PLAINER.get(cause, cause[:1].lower() + cause[1:]))
+    plain = _PLAINER.get(cause, cause[:1].lower() + cause[1:])
+    if position[3] and cause.startswith(("Invalid", "Expected")):
+        rest = text.split("\n")[int(line) - 1][int(position[3]) - 1 :]
+        plain = _pasting_fault(rest) or plain
+    return Fault(f"line {line}", plain)
+
+
+def _pasting_fault(rest: str) -> str | None:
+    """What a web page or a word processor has left at the start of `rest`, if anything."""
+    if rest.startswith("```"):
+        return "``` is Markdown, not TOML; remove the line"
+    if rest[:1].isascii():
+        return None
+    category = unicodedata.category(rest[0])
+    if category in ("Zs", "Cf"):
+        return f"has an invisible {unicodedata.name(rest[0]).lower()}; type the line again"
+    return "has a curly quote; use straight ones" if category in ("Pi", "Pf") else None
 
 
 def _refusal(path: Path | str, fault: Fault) -> UserError:

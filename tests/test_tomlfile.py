@@ -71,13 +71,19 @@ MISTAKES = {
     "duration_s = 1\nduration_s = 2\n": "line 2: this key is set twice",
     "\n\ngrid = [1,\n": "line 3: not a valid value; text needs quotes, and true and false are "
     "lower case",
+    "\nduration_s =\u00a01": "line 2: has an invisible no-break space; type the line again",
+    "duration_s\u200b = 1": "line 1: has an invisible zero width space; type the line again",
+    "[node]\ncover = \u201coff\u201d": "line 2: has a curly quote; use straight ones",
+    "```toml\nduration_s = 1": "line 1: ``` is Markdown, not TOML; remove the line",
+    "duration_s = é # \u201c\u00a0": "line 1: not a valid value; text needs quotes, and true and "
+    "false are lower case",
 }
 
 
 @pytest.mark.parametrize("text", MISTAKES, ids=lambda text: text[:40])
 def test_a_mistake_is_one_line_with_file_key_and_cause(tmp_path, text):
     path = tmp_path / "plan.toml"
-    path.write_text(text)
+    path.write_text(text, "utf-8")
     with pytest.raises(UserError) as refusal:
         load_toml(path, Plan)
     assert str(refusal.value) == f"{path}: {MISTAKES[text]}"
