@@ -24,7 +24,7 @@ help:
 	@echo 'make test-radios  run the radio drivers against Direwolf, GNU Radio and SoapySDR'
 	@echo 'make fuzz    run a coverage-guided fuzzer on every parser, for FUZZ_SECONDS each'
 	@echo 'make lint    check style, types and import layers'
-	@echo 'make bench   measure the figures that the docs quote'
+	@echo 'make bench   run the benchmarks against their targets; as root, also those in namespaces'
 	@echo 'make images  build stand-in images for `docker compose up`, where no registry is in reach'
 	@echo 'make lock    pin the dependencies again, after a change to pyproject.toml'
 	@echo 'make sbom    list what a node runs, as CycloneDX, in out/sbom.cdx.json'

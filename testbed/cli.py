@@ -118,7 +118,7 @@ def up(
     scenario: ScenarioName,
     out: Out,
     netns: Annotated[
-        bool, typer.Option("--netns", help="Give each node a network namespace. Needs root.")
+        bool, typer.Option("--netns", help="Required: a network namespace for each node, as root.")
     ] = False,
 ) -> None:
     """Keep a network of real daemons up for your own programs, until SIGINT or SIGTERM."""
