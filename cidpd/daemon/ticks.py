@@ -16,7 +16,7 @@ import trio
 
 from cidpd.daemon.tallies import Histogram
 from cidpd.daemon.timer import Timer, Urgency
-from cidpd.phy.driver import TASK_WAIT_US, Directions, Driver, task_wait_us
+from cidpd.phy.driver import Directions, Driver, task_wait_us
 from cidpd.protocol.node import Node
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Delivery, Emission
@@ -26,7 +26,6 @@ GUARD_US = 300  # Deliveries stop this long before a send time.
 DELIVERY_BYTES_PER_US = 64  # A large one stops sooner, as if it took this long.
 POLL_US = 50_000  # Applications are heard at least this often, however long the tick.
 SPARE_WORK_US = 2000  # The longest that applications are served between two wake-ups.
-OTHERS_US = TASK_WAIT_US  # Other tasks get a sleep this often, unless the driver is more patient.
 CROWD_FRAMES = 32  # After a tick with this many, most are read before the next, to spare its lead.
 FRAME_US = 15  # How much earlier, for each one.
 QUIET_US = 10_000  # Other tasks do not start their work this close to a tick.

@@ -4,7 +4,7 @@ Each direction of a link has a random stream of its own and draws the same amoun
 so the fate of its n-th frame depends on the seed alone.
 """
 
-from bisect import bisect_right, insort
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -76,29 +76,26 @@ class LinkChannel:
         return list(self._links[node]), []
 
     def transmit(self, now_us: int, sender: str, emissions: Sequence[Emission]) -> list[int]:
-        for _, toward, frame, _ in emissions:
-            self._carry(now_us, sender, toward, frame)
+        links = self._links[sender]
+        for emission in emissions:
+            # There is no link for an answer to an injected frame.
+            if link := links.get(emission.toward):
+                lost, spread = link.draw() < link.model.loss, 2 * link.draw() - 1
+                if not (lost or link.cut):
+                    delay_us = round((link.model.delay_ms + spread * link.model.jitter_ms) * 1000)
+                    at_us = now_us + delay_us if delay_us > 0 else now_us
+                    self.inject(at_us, emission.toward, sender, emission.frame)
         return [now_us] * len(emissions)
 
-    def _carry(self, at_us: int, sender: str, toward: Direction, frame: bytes) -> None:
-        link = self._links[sender].get(toward)
-        if link is None:
-            return  # An answer to an injected frame, toward nobody.
-        model = link.model
-        lost, spread = link.draw() < model.loss, 2 * link.draw() - 1
-        if not (lost or link.cut):
-            delay_us = round((model.delay_ms + spread * model.jitter_ms) * 1000)
-            self.inject(at_us + max(0, delay_us), toward, sender, frame)
-
     def inject(self, at_us: int, receiver: str, origin: Direction, frame: bytes) -> None:
-        insort(self._inboxes[receiver], (at_us, origin, frame, None), key=_arrival_time)
+        self._inboxes[receiver].append((at_us, origin, frame, None))
 
     def collect(self, now_us: int, receiver: str) -> list[Arrival]:
         inbox = self._inboxes[receiver]
+        inbox.sort(key=_arrival_time)
         due = bisect_right(inbox, now_us, key=_arrival_time)
-        arrived = inbox[:due]
-        del inbox[:due]
-        return arrived
+        self._inboxes[receiver] = inbox[due:]
+        return inbox[:due]
 
     def set_cut(self, now_us: int, sender: str, receiver: str, cut: bool) -> None:
         if receiver not in self._links[sender]:

@@ -12,7 +12,7 @@ sealed frames; a frame in flight is the channel's business, and so is every seal
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from heapq import heappop, heappush
 from itertools import count, groupby
 from operator import itemgetter
@@ -230,26 +230,27 @@ class Network:
         return sum((Counter(counters.airtime_bytes) for counters in self.counters()), Counter())
 
     def _schedule(
-        self, at_us: int, kind: int, host: Host, emissions: Iterable[Emission] = ()
+        self, at_us: int, kind: int, host: Host, emissions: Sequence[Emission] = ()
     ) -> None:
-        heappush(self._queue, (at_us, kind, host.name, next(self._serial), host, (*emissions,)))
+        heappush(self._queue, (at_us, kind, host.name, next(self._serial), host, emissions))
 
     def _wake(self, host: Host) -> None:
-        now_us = self.now_us
+        now_us, clock = self.now_us, host.clock
         emissions, deliveries = host.wake(now_us)
-        true_us = host.clock.true_us
         if not self._timed:
             for send_at_us, burst in groupby(emissions, _send_time):
-                self._schedule(max(now_us, true_us(send_at_us)), _SEND, host, burst)
+                at_us = clock.true_us(send_at_us)
+                self._schedule(at_us if at_us > now_us else now_us, _SEND, host, [*burst])
         elif emissions:
-            self._emit(host, [make(Emission, (true_us(e[0]), *e[1:])) for e in emissions])
+            self._emit(host, [make(Emission, (clock.true_us(e[0]), *e[1:])) for e in emissions])
         for delivery in deliveries:
             self.received[host.name].append(Received(now_us, delivery))
         # Time must move on even if the core asks to be called again at once.
-        self._schedule(max(now_us + 1, host.wake_us), _WAKE, host)
+        at_us = host.wake_us
+        self._schedule(at_us if at_us > now_us else now_us + 1, _WAKE, host)
 
     def _emit(self, host: Host, emissions: Sequence[Emission]) -> None:
         starts_us = self.channel.transmit(self.now_us, host.name, emissions)
         for tap in self.taps:
-            for at_us, (_, toward, frame, _) in zip(starts_us, emissions, strict=True):
-                tap(Transmission(at_us, host.name, toward, frame))
+            for index, sent in enumerate(emissions):
+                tap(make(Transmission, (starts_us[index], host.name, sent.toward, sent.frame)))

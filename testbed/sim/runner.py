@@ -90,7 +90,7 @@ def simulate(
         )
     recording = record(scenario) if observe and flows else None
     if recording:
-        network.taps.append(lambda sent: recording.add(*sent[:3], len(sent.frame)))
+        network.taps.append(lambda sent: recording.add(sent[0], sent[1], sent[2], len(sent[3])))
     for at_us, step in _script(scenario):
         network.run_to(at_us)
         if isinstance(step, Offer):

@@ -8,8 +8,8 @@ import pytest
 import trio
 
 from cidpd.daemon.tallies import Tallies
-from cidpd.daemon.ticks import OTHERS_US, POLL_US, TickLoop
-from cidpd.phy.driver import Directions, Medium
+from cidpd.daemon.ticks import POLL_US, TickLoop
+from cidpd.phy.driver import TASK_WAIT_US, Directions, Medium
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Emission, Output
 
@@ -135,7 +135,7 @@ async def test_a_stall_is_recorded_and_no_burst_follows_it():
 async def test_other_tasks_and_applications_are_heard_during_a_long_lead():
     world = await World(Settings(tick_ms=1000), releases_us=[77_000]).run(2_000_000)
     assert world.sent_us == [200_000, 1_200_000]
-    assert max(world.blocked_us) <= OTHERS_US
+    assert max(world.blocked_us) <= TASK_WAIT_US
     assert world.delivered_us == [77_000]
     assert max(b - a for a, b in pairwise(world.polled_us)) <= POLL_US + 2500
 
