@@ -16,6 +16,7 @@ import psutil
 from msgspec import structs
 
 from cidpd.errors import UserError
+from cidpd.protocol.settings import MAX_FRAMES_PER_TICK
 from testbed.bench_cases import Case, Figure
 from testbed.bench_netns import case_folder, quantile
 from testbed.meshes import BABELD, BABELD_FAST, CIDPD, WIREGUARD, YGGDRASIL, Daemon, Overlay
@@ -28,7 +29,6 @@ from testbed.scenario import Scenario, load_scenario
 MESHES = "meshes"
 SIZING_S = 4
 SIZING_STEP_FRAMES = 8
-MAX_FRAMES = 64
 CUTS = 5  # For the daemons that heal quickly. The others get one.
 OUTAGE_MS = 200
 HEAL_TIMEOUT_S = 60.0
@@ -146,7 +146,9 @@ class _Usage(NamedTuple):
 def sized_speed(daemon: Daemon, scenario: Scenario, out: Path) -> list[Figure]:
     """Constant cover fixes the rate, so it is first raised for as long as this host gains by it."""
     best, best_bps = scenario, 0.0
-    for frames in range(scenario.settings.frames_per_tick, MAX_FRAMES + 1, SIZING_STEP_FRAMES):
+    for frames in range(
+        scenario.settings.frames_per_tick, MAX_FRAMES_PER_TICK + 1, SIZING_STEP_FRAMES
+    ):
         trial = replace(
             scenario, settings=structs.replace(scenario.settings, frames_per_tick=frames)
         )

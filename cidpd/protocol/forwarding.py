@@ -83,15 +83,14 @@ class Forwarder:
             self.queues.push(packet)
 
     def relay_copy(self, packet: Packet) -> None:
-        best = None
+        chosen = None  # The second-best way, or the only one.
         for hop in self._routes.hops(packet.destination):
             if hop.downhill and hop.link is not packet.feeder and hop.link.quality.state == "up":
-                if best:
-                    best = hop
+                second, chosen = chosen is not None, hop
+                if second:
                     break
-                best = hop
-        if best:
-            self._send_copy(packet, best)
+        if chosen:
+            self._send_copy(packet, chosen)
 
     def schedule(self) -> None:
         """Fill the links' outboxes for this tick."""

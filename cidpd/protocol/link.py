@@ -236,10 +236,8 @@ class Link:
         made_for_us, plaintext, padding_bytes = self._filler
         if made_for_us != send_at_us:
             body = encode((VERSION, send_at_us, None, ()))
-            plaintext, padding_bytes = (
-                wire.pad(body, self._plain_bytes),
-                self._body_bytes - len(body),
-            )
+            plaintext = wire.pad(body, self._plain_bytes)
+            padding_bytes = self._body_bytes - len(body)
             self._filler = (send_at_us, plaintext, padding_bytes)
         self._airtime_bytes["header"] += self._frame_bytes - padding_bytes
         self._airtime_bytes["padding"] += padding_bytes

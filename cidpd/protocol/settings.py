@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+MAX_FRAMES_PER_TICK = 64
 MAX_TICK_MS = 60_000
 MIN_FRAME_BYTES = 448  # What the largest handshake message needs.
 MAX_SLOT_FILL = 0.8  # The rest of a slot is the guard against errors of timing.
@@ -16,7 +17,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     tick_ms: Annotated[float, Meta(ge=0.5, le=MAX_TICK_MS)] = 10.0
     frame_bytes: Annotated[int, Meta(ge=MIN_FRAME_BYTES, le=65_000)] = 1200
-    frames_per_tick: Annotated[int, Meta(ge=1, le=64)] = 1
+    frames_per_tick: Annotated[int, Meta(ge=1, le=MAX_FRAMES_PER_TICK)] = 1
     # On a shared medium, where this and `tick_ms` must be the same on every node too.
     slots_per_tick: Annotated[int, Meta(ge=3, le=64)] = 50
     # Frames are sealed this share of a tick before they are sent.

@@ -12,6 +12,7 @@ import msgspec
 from msgspec import Meta
 
 from cidpd.protocol.limits import MAX_MESSAGE_BYTES
+from cidpd.protocol.settings import MAX_FRAMES_PER_TICK
 
 VERSION = 1
 LENGTH_BYTES = 2
@@ -86,7 +87,7 @@ class Hello(NamedTuple):
     instance: Token  # Changes when the sender has lost its state for this link.
     tick_us: SpanUs
     heartbeat_us: SpanUs
-    frames_per_tick: Annotated[int, Meta(ge=1, le=64)]
+    frames_per_tick: Annotated[int, Meta(ge=1, le=MAX_FRAMES_PER_TICK)]
 
 
 class Piece(NamedTuple):
