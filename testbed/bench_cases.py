@@ -23,14 +23,25 @@ from testbed.seeds import stream
 from testbed.sim import Network, simulate
 from testbed.topology import Pair
 
-_RELATIONS = {">=": operator.ge, "<=": operator.le, "<": operator.lt, "=": operator.eq}
+# Targets that more than one group has.
+OUTAGE_MS = 200
+RESTART_S = 2
+DAEMON_MB = 80
+
+_RELATIONS = {
+    ">": operator.gt,
+    ">=": operator.ge,
+    "<=": operator.le,
+    "<": operator.lt,
+    "=": operator.eq,
+}
 
 
 class Figure(NamedTuple):
     name: str
     value: float | None  # None when there was nothing to measure, which misses any target.
     unit: str = ""
-    relation: Literal[">=", "<=", "<", "="] | None = None  # None for a figure with no target.
+    relation: Literal[">", ">=", "<=", "<", "="] | None = None  # None if it has no target.
     target: float = 0
 
     @property

@@ -1,17 +1,21 @@
 """How fast the simulated network heals: a cut link, a killed relay, a restarted node.
 
 Every fault gets a network of its own, so that no flow has learnt from an earlier one.
+The controls send no copies and are slow to notice a failure: they must miss the same targets.
 """
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
+from unittest.mock import patch
 
 from msgspec import structs
 
+from cidpd.protocol import quality
 from testbed import topology
-from testbed.bench_cases import Case, Figure
+from testbed.bench_cases import OUTAGE_MS, RESTART_S, Case, Figure
 from testbed.results import Summary
 from testbed.scenario import Event, FlowSpec, Scenario, load_scenario
 from testbed.seeds import stream
@@ -26,6 +30,7 @@ FAULT_AT_S = 3.0
 AFTER_S = 1.0  # Flows go on for this long after a fault.
 MAX_LOST_PACKETS = 3
 RESTART_PATIENCE_S = 10.0
+SLOW_SUSPECT_BEATS = 50  # Half a second at these scenarios' tick, and so within `AFTER_S`.
 
 
 def healing_cases(seed: int) -> Iterator[Case]:
@@ -36,6 +41,8 @@ def healing_cases(seed: int) -> Iterator[Case]:
         ("grid16, each link in use cut", partial(_grid, grid, kills=False)),
         ("grid16, each relay in use killed", partial(_grid, grid, kills=True)),
         ("grid16, cuts without copies", partial(_grid_without_copies, grid)),
+        ("ring4-cut, slow to notice", partial(_slow_ring, ring)),
+        ("grid16, slow to notice", partial(_slow_grid, grid)),
         ("restarts on a line of 4", partial(_restarts, ring)),
     ):
         yield Case(HEALING, name, seed, measure)
@@ -45,12 +52,17 @@ def _without_copies(scenario: Scenario) -> Scenario:
     return replace(scenario, settings=structs.replace(scenario.settings, second_path=False))
 
 
+def _slow_to_notice() -> AbstractContextManager[object]:
+    """No setting does this. A process measures one case at a time, so no other is touched."""
+    return patch.object(quality, "MIN_SUSPECT_BEATS", SLOW_SUSPECT_BEATS)
+
+
 def _flows(scenario: Scenario) -> Summary:
     flows: Summary = simulate(scenario, observe=False).summary["flows"]
     return flows
 
 
-def _ring(ring: Scenario) -> list[Figure]:
+def _outages_ms(ring: Scenario) -> list[float]:
     """Each trial has other phases of the nodes' ticks, and of the cut between two packets."""
     [cut], [flow] = ring.events, ring.flows
     random = stream(ring.seed, "ring trials")
@@ -62,14 +74,21 @@ def _ring(ring: Scenario) -> list[Figure]:
         )
         for _ in range(RING_TRIALS)
     ]
-    copied, bare = (
-        max(_flows(trial)[flow.name]["longest_outage_ms"] for trial in each)
-        for each in (trials, map(_without_copies, trials))
-    )
+    return [_flows(trial)[flow.name]["longest_outage_ms"] for trial in trials]
+
+
+def _ring(ring: Scenario) -> list[Figure]:
+    copied, bare = max(_outages_ms(ring)), max(_outages_ms(_without_copies(ring)))
     return [
-        Figure(f"worst outage of {RING_TRIALS}", copied, "ms", "<=", 200),
-        Figure("without copies", bare, "ms", "<=", 200),
+        Figure(f"worst outage of {RING_TRIALS}", copied, "ms", "<=", OUTAGE_MS),
+        Figure("without copies", bare, "ms", "<=", OUTAGE_MS),
     ]
+
+
+def _slow_ring(ring: Scenario) -> list[Figure]:
+    with _slow_to_notice():
+        least_ms = min(_outages_ms(_without_copies(ring)))
+    return [Figure(f"least outage of {RING_TRIALS}", least_ms, "ms", ">", OUTAGE_MS)]
 
 
 def _paths(scenario: Scenario) -> dict[str, list[str]]:
@@ -122,10 +141,22 @@ def _grid(grid: Scenario, *, kills: bool) -> list[Figure]:
 
 
 def _grid_without_copies(grid: Scenario) -> list[Figure]:
-    """The control, on one flow's path: what is left when only rerouting saves packets."""
+    """On one flow's path: what is left when only rerouting saves packets."""
     bare, name = _without_copies(grid), grid.flows[0].name
     costs = _costs(bare, _faults({name: _paths(bare)[name]}, kills=False))
     return [Figure("most packets lost", max(costs), "", ">=", 1), *_tally(costs)]
+
+
+def _slow_grid(grid: Scenario) -> list[Figure]:
+    """On one flow's path. Every fault must cost it, which also shows that each lies on the path."""
+    bare, name = _without_copies(grid), grid.flows[0].name
+    figures = []
+    with _slow_to_notice():
+        path = {name: _paths(bare)[name]}
+        for fault, kills in (("cut", False), ("kill", True)):
+            least = min(_costs(bare, _faults(path, kills=kills)))
+            figures.append(Figure(f"fewest lost to a {fault}", least, "", ">", MAX_LOST_PACKETS))
+    return figures
 
 
 def _restarts(ring: Scenario) -> list[Figure]:
@@ -142,7 +173,7 @@ def _restarts(ring: Scenario) -> list[Figure]:
             for flow, down_s in product(flows, (0, 0.5, 5))
         )
         value = worst_s if worst_s < RESTART_PATIENCE_S else None
-        figures.append(Figure(f"{role} carries traffic after", value, "s", "<=", 2))
+        figures.append(Figure(f"{role} carries traffic after", value, "s", "<=", RESTART_S))
     return figures
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from testbed import display
-from testbed.bench_cases import Case, Figure, intact, on_time, worst_ms
+from testbed.bench_cases import DAEMON_MB, Case, Figure, intact, on_time, worst_ms
 from testbed.live import run_live
 from testbed.scenario import Scenario, load_scenario
 
@@ -38,7 +38,7 @@ def _run(scenario: Scenario, out: Path) -> list[Figure]:
         Figure("worst median delay", worst_ms(summary, "delay_ms", "p50", bulk=True), "ms"),
         intact(summary),
         Figure("all daemons' CPU", host["daemon_cores"], "cores", "<=", 1.2),
-        Figure("largest daemon", host["peak_rss_mb"], "MB", "<=", 80),
+        Figure("largest daemon", host["peak_rss_mb"], "MB", "<=", DAEMON_MB),
         Figure("p99 tick lateness of the host", host["tick_lateness_ms"]["p99"], "ms"),
     ]
 

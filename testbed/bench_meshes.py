@@ -17,7 +17,7 @@ from msgspec import structs
 
 from cidpd.errors import UserError
 from cidpd.protocol.settings import MAX_FRAMES_PER_TICK
-from testbed.bench_cases import Case, Figure
+from testbed.bench_cases import OUTAGE_MS, Case, Figure
 from testbed.bench_netns import case_folder, quantile
 from testbed.meshes import BABELD, BABELD_FAST, CIDPD, WIREGUARD, YGGDRASIL, Daemon, Overlay
 from testbed.netns import programs
@@ -30,7 +30,6 @@ MESHES = "meshes"
 SIZING_S = 4
 SIZING_STEP_FRAMES = 8
 CUTS = 5  # For the daemons that heal quickly. The others get one.
-OUTAGE_MS = 200
 HEAL_TIMEOUT_S = 60.0
 _GOODPUT = "TCP goodput"
 _OUTAGES = {dscp: f"outage, {name}" for name, dscp in DSCPS.items()}

@@ -12,7 +12,7 @@ from statistics import fmean
 from msgspec import structs
 
 from testbed import display
-from testbed.bench_cases import Case, Figure, air_digest, intact, workers
+from testbed.bench_cases import DAEMON_MB, Case, Figure, air_digest, intact, workers
 from testbed.live import run_live
 from testbed.radio.options import RadioOptions, SpooferOptions
 from testbed.radio.trials import fading_distance, spoofed_share
@@ -111,7 +111,7 @@ def _live(scenario: Scenario, out: Path) -> list[Figure]:
         *figures,
         Figure("all daemons' CPU", host["daemon_cores"], "cores"),
         Figure("the hub's and testbed's CPU", host["harness_cores"], "cores"),
-        Figure("largest daemon", host["peak_rss_mb"], "MB", "<=", 80),
+        Figure("largest daemon", host["peak_rss_mb"], "MB", "<=", DAEMON_MB),
         Figure("slower than real time", host["slowdown"], "x", "<=", 1),
         Figure("ticks skipped", host["ticks_skipped"]),
     ]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cidpd.errors import UserError
-from testbed.bench_cases import Case, Figure
+from testbed.bench_cases import RESTART_S, Case, Figure
 from testbed.bench_netns import NETNS, case_folder
 from testbed.netns import Mesh, open_mesh
 from testbed.netns.stream import Stream, longest_gap_s, probing
@@ -19,7 +19,6 @@ from testbed.scenario import Scenario, load_scenario
 
 # Before its neighbours miss it, and after they have withdrawn its routes.
 DOWNTIMES_S = (0.0, 3.0)
-RESTART_S = 2
 TIMEOUT_S = 40.0
 
 

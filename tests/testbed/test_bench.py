@@ -1,9 +1,12 @@
 import json
+from dataclasses import replace
 
 import pytest
 
-from testbed import bench
+from cidpd.protocol import quality
+from testbed import bench, bench_healing
 from testbed.bench_cases import Case, Figure, simulated_cases
+from testbed.scenario import load_scenario
 
 
 @pytest.mark.parametrize(("value", "met"), [(99.9, True), (99.89, False), (None, False)])
@@ -27,3 +30,15 @@ def test_every_flow_of_every_case_has_a_path():
                 reached |= {receiver for sender, receiver in scenario.links if sender in reached}
             for flow in scenario.flows:
                 assert len({flow.source, flow.destination} & reached) == 2, case.name
+
+
+def test_nodes_that_are_slow_to_notice_miss_the_healing_targets(monkeypatch):
+    monkeypatch.setattr(bench_healing, "RING_TRIALS", 1)
+    usual_beats = quality.MIN_SUSPECT_BEATS
+    ring = replace(load_scenario("ring4-cut", duration_s=6), warmup_s=1)
+    two_hops = replace(ring, flows=(replace(ring.flows[0], destination="c"),), events=())
+    figures = bench_healing._slow_ring(ring) + bench_healing._slow_grid(two_hops)
+    assert [figure.met for figure in figures] == [True] * 3
+    assert usual_beats == quality.MIN_SUSPECT_BEATS
+    monkeypatch.setattr(bench_healing, "SLOW_SUSPECT_BEATS", usual_beats)
+    assert not bench_healing._slow_ring(ring)[0].met
