@@ -39,7 +39,7 @@ def run_bench(
     duration_s: float | None,
     mesh_file: Path | None = None,
 ) -> bool:
-    """Returns whether every target was met. `mesh_file` is a topology for `scale-mesh`."""
+    """Returns whether there were targets, all met. `mesh_file` is a topology for `scale-mesh`."""
     cases = [case for seed in range(1, seeds + 1) for case in simulated_cases(seed, duration_s)]
     cases += [case for seed in range(1, seeds + 1) for case in healing_cases(seed)]
     cases += sltm_cases()
@@ -75,10 +75,15 @@ def run_bench(
         measured.append((case, figures))
         _show(console, f"[{len(measured)}/{len(cases)}]", case, figures)
         write_json(out / "bench.json", _report(measured, len(cases), duration_s))
-    targets = [figure for _, figures in measured for figure in figures if figure.relation]
-    met = sum(figure.met for figure in targets)
-    console.print(f"{met} of {len(targets)} targets met. See {out / 'bench.json'}", soft_wrap=True)
-    return met == len(targets)
+    met, targets = _score(measured)
+    console.print(f"{met} of {targets} targets met. See {out / 'bench.json'}", soft_wrap=True)
+    return 0 < met == targets
+
+
+def _score(measured: list[tuple[Case, list[Figure]]]) -> tuple[int, int]:
+    """How many targets were met, and how many there were."""
+    met = [figure.met for _, figures in measured for figure in figures if figure.relation]
+    return sum(met), len(met)
 
 
 def _select(cases: list[Case], only: Sequence[str]) -> list[Case]:
@@ -123,9 +128,10 @@ def _report(
     measured: list[tuple[Case, list[Figure]]], planned: int, duration_s: float | None
 ) -> dict[str, object]:
     complete = len(measured) == planned
+    met, targets = _score(measured)
     return {
         "complete": complete,
-        "met": complete and all(figure.met for _, figures in measured for figure in figures),
+        "met": complete and 0 < met == targets,
         "duration_s": duration_s,
         "machine": {
             "cores": cores(),

@@ -8,7 +8,7 @@ import multiprocessing
 import operator
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from multiprocessing.pool import Pool
@@ -151,7 +151,8 @@ def on_time(summary: Summary, target_percent: float) -> Figure:
 
 def intact(summary: Summary) -> Figure:
     faults = summary["duplicates"] + summary["altered"] + summary["out_of_order"]
-    return Figure("doubled, altered, out of order", faults, "", "=", 0)
+    value = faults if faults or summary["delivered"] else None
+    return Figure("doubled, altered, out of order", value, "", "=", 0)
 
 
 def worst_ms(summary: Summary, measure: str, percentile: str, *, bulk: bool) -> float | None:
@@ -164,11 +165,14 @@ def worst_ms(summary: Summary, measure: str, percentile: str, *, bulk: bool) -> 
 def _realtime(scenario: Scenario, median_ms: float | None) -> list[Figure]:
     summary = simulate(scenario, observe=False).summary
     median = Figure("worst median delay", worst_ms(summary, "delay_ms", "p50", bulk=True), "ms")
+    jitter_ms = worst_ms(summary, "jitter_ms", "p99", bulk=False)
     return [
         on_time(summary, 99.9),
-        Figure("outside bound", summary["outside_bound"], "", "=", 0),
+        Figure(
+            "outside bound", None if jitter_ms is None else summary["outside_bound"], "", "=", 0
+        ),
         median if median_ms is None else median._replace(relation="<=", target=median_ms),
-        Figure("worst p99 jitter", worst_ms(summary, "jitter_ms", "p99", bulk=False), "ms"),
+        Figure("worst p99 jitter", jitter_ms, "ms"),
         intact(summary),
     ]
 
@@ -185,18 +189,26 @@ def _unfiltered(scenario: Scenario) -> list[Figure]:
 
 def _air(scenario: Scenario) -> list[Figure]:
     idle, overloaded = replace(scenario, flows=()), _scaled(scenario, 12)
-    covered = {air_digest(load) for load in (idle, scenario, overloaded)}
+    covered = distinct(map(air_digest, (idle, scenario, overloaded)))
     off = structs.replace(scenario.settings, cover="off")
-    bare = {air_digest(replace(load, settings=off)) for load in (idle, scenario)}
+    bare = distinct(air_digest(replace(load, settings=off)) for load in (idle, scenario))
     return [
-        Figure("distinct air.csv of 3 loads", len(covered), "", "=", 1),
-        Figure("of 2 loads with cover off", len(bare), "", "=", 2),
+        Figure("distinct air.csv of 3 loads", covered, "", "=", 1),
+        Figure("of 2 loads with cover off", bare, "", "=", 2),
     ]
 
 
 def air_digest(scenario: Scenario) -> bytes:
-    lines = air_lines(simulate(scenario, air=True, observe=False).air or ())
-    return hashlib.sha256("".join(lines).encode()).digest()
+    """Empty if the run shows nothing: it had no frames, or its flows delivered no packet."""
+    _, summary, air = simulate(scenario, air=True, observe=False)
+    if not air or (scenario.flows and not summary["delivered"]):
+        return b""
+    return hashlib.sha256("".join(air_lines(air)).encode()).digest()
+
+
+def distinct(digests: Iterable[bytes]) -> int | None:
+    found = set(digests)
+    return len(found) if all(found) else None
 
 
 def _saturated(scenario: Scenario, relation: Literal[">=", "<"], mbps: float) -> list[Figure]:
@@ -213,7 +225,7 @@ def _saturated(scenario: Scenario, relation: Literal[">=", "<"], mbps: float) ->
     early_bytes = max(longest_bytes[: len(longest_bytes) // 2], default=0)
     growth = max(longest_bytes) / early_bytes if early_bytes else None
     return [
-        Figure("goodput", goodput_mbps, "Mbit/s", relation, mbps),
+        Figure("goodput", goodput_mbps or None, "Mbit/s", relation, mbps),
         intact(summary),
         Figure("most queued at a node", max(longest_bytes, default=0) / 1000, "kB"),
         Figure("its growth after half time", growth, "x", "<=", 1.25),

@@ -71,9 +71,11 @@ def junk(scenario: Scenario, rate_pps: int, out: Path) -> list[Figure]:
         grown = _Totals(*(new - old for new, old in zip(_totals(target), before, strict=True)))
     summary = applications.recorder.summary(applications.drops, {})
     ticks = 1000 * grown.at_s / scenario.settings.tick_ms
+    counted = Figure("junk counted by the daemon", grown.rejects / scenario.duration_s, "/s")
     return [
         Figure("junk sent", sent / scenario.duration_s, "/s", ">=", 0.98 * rate_pps),
-        Figure("junk counted by the daemon", grown.rejects / scenario.duration_s, "/s"),
+        # The kernel drops what does not fit the socket, so this asks only that the junk arrived.
+        counted._replace(relation=">", target=0) if rate_pps else counted,
         Figure("its ticks skipped", 100 * grown.ticks_skipped / ticks, "%", "<=", 1),
         Figure("growth of its memory", grown.rss_bytes / 1e6, "MB", "<=", 5),
         Figure("its CPU", grown.cpu_s / grown.at_s, "cores"),

@@ -12,7 +12,7 @@ from statistics import fmean
 from msgspec import structs
 
 from testbed import display
-from testbed.bench_cases import DAEMON_MB, Case, Figure, air_digest, intact, workers
+from testbed.bench_cases import DAEMON_MB, Case, Figure, air_digest, distinct, intact, workers
 from testbed.live import run_live
 from testbed.radio.options import RadioOptions, SpooferOptions
 from testbed.radio.trials import fading_distance, spoofed_share
@@ -83,7 +83,7 @@ def _figures(summaries: list[Summary], judged: bool) -> list[Figure]:
         Figure("neighbours linked", linked),
         Figure("longest shortest path", hops, "hops", ">=", 4),
     ]
-    faults = max(map(intact, summaries), key=lambda figure: figure.value or 0)
+    faults = max(map(intact, summaries), key=lambda figure: (not figure.met, figure.value or 0))
     return [*(f if judged else f._replace(relation=None) for f in figures), faults]
 
 
@@ -93,8 +93,8 @@ def _connected(summary: Summary) -> int:
 
 def _air(scenario: Scenario) -> list[Figure]:
     with workers(2) as pool:
-        digests = set(pool.map(air_digest, [scenario, replace(scenario, flows=())], chunksize=1))
-    return [Figure("distinct air.csv of 2 loads", len(digests), "", "=", 1)]
+        digests = pool.map(air_digest, [scenario, replace(scenario, flows=())], chunksize=1)
+    return [Figure("distinct air.csv of 2 loads", distinct(digests), "", "=", 1)]
 
 
 def _run(scenario: Scenario, out: Path) -> Summary:

@@ -152,17 +152,22 @@ def revocation(line: Scenario, out: Path) -> list[Figure]:
                 forgotten_s = time.time() - start_s
             time.sleep(0.05)
         output = "".join(each.communicate()[0] for each in pings)
-        answers_s = [float(at) - start_s for at in re.findall(r"\[([\d.]+)\] \d+ bytes", output)]
         got_through = 2 - programs.pings_lost(mesh, revoked, left, 56, 2)
         lost_after = programs.pings_lost(mesh, left, right, 56, 5)
     return [
         Figure("its pings lost beforehand", lost_before, "", "=", 0),
         Figure("`cidpd apply` returned after", applied_s, "s"),
-        Figure("its last ping answered after", max([0, *answers_s]), "s", "<=", 5),
+        Figure("its last ping answered after", _last_answer_s(output, start_s), "s", "<=", 5),
         Figure("no link or route to it after", forgotten_s, "s", "<=", 5),
         Figure("its pings answered afterwards", got_through, "", "=", 0),
         Figure("others' pings lost afterwards", lost_after, "", "=", 0),
     ]
+
+
+def _last_answer_s(output: str, start_s: float) -> float | None:
+    """From `ping -D`, which began before the revocation: with no answer at all, it saw nothing."""
+    stamps = re.findall(r"\[([\d.]+)\] \d+ bytes", output)
+    return max((max(0, float(at) - start_s) for at in stamps), default=None)
 
 
 def strangers(line: Scenario, out: Path) -> list[Figure]:

@@ -10,7 +10,7 @@ from testbed.campaign.verdict import Verdict
 
 
 def run_campaign(seeds: range) -> bool:
-    """Whether every seed passed."""
+    """Whether every seed passed, and the checks of real-time packets had some to look at."""
     whole = Verdict(seeds[0])
     failed = 0
     with display.progress() as report:
@@ -27,6 +27,10 @@ def run_campaign(seeds: range) -> bool:
     for name, value in (*sorted(whole.totals.items()), *sorted(whole.peaks.items())):
         print(f"{value:>12,.0f}  {name}")
     print(f"{len(seeds) - failed} of {len(seeds)} seeds passed")
+    # One seed alone may draw only deadlines that its links cannot keep.
+    if len(seeds) > 1 and not whole.totals["realtime packets delivered"]:
+        print("FAILED: no real-time packet was delivered, so no deadline or jitter was checked")
+        return False
     return not failed
 
 

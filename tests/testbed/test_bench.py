@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 from cidpd.protocol import quality
-from testbed import bench, bench_healing
+from testbed import bench, bench_cases, bench_healing, bench_netns
 from testbed.bench_cases import Case, Figure, simulated_cases
-from testbed.scenario import load_scenario
+from testbed.scenario import LinkModel, load_scenario
 
 
 @pytest.mark.parametrize(("value", "met"), [(99.9, True), (99.89, False), (None, False)])
@@ -19,6 +19,32 @@ def test_one_miss_fails_the_run_and_is_shown(tmp_path, monkeypatch, capsys, valu
     report = json.loads((tmp_path / "bench.json").read_text())
     assert report["met"] is met
     assert [figure["met"] for figure in report["cases"][0]["figures"]] == [met, None]
+
+
+def test_a_run_without_a_target_does_not_pass(tmp_path, monkeypatch):
+    case = Case(bench.LIVE, "left out", 1, lambda: [Figure("no target", 1)])
+    monkeypatch.setattr(bench, "live_cases", lambda *_: [case])
+    assert not bench.run_bench(tmp_path, [bench.LIVE], seeds=1, duration_s=None)
+    assert not json.loads((tmp_path / "bench.json").read_text())["met"]
+
+
+def test_a_network_that_delivers_nothing_meets_no_target():
+    ring = load_scenario("ring4-cut", duration_s=0.2)
+    dead = replace(ring, links=dict.fromkeys(ring.links, LinkModel(loss=1)), warmup_s=0, events=())
+    figures = [
+        *bench_cases._realtime(dead, median_ms=80),
+        *bench_cases._unfiltered(dead),
+        *bench_cases._air(dead),
+        *bench_cases._saturated(dead, "<", 0.96),
+    ]
+    assert [figure.name for figure in figures if figure.relation and figure.met] == []
+
+
+def test_a_ping_that_was_never_answered_times_no_revocation():
+    answers = "".join(f"[{at_s}] 64 bytes from fd00::1: icmp_seq=1\n" for at_s in (9.5, 10.75))
+    assert bench_netns._last_answer_s(answers, 10) == 0.75
+    assert bench_netns._last_answer_s(answers, 11) == 0
+    assert bench_netns._last_answer_s("", 10) is None
 
 
 def test_every_flow_of_every_case_has_a_path():

@@ -74,6 +74,13 @@ def test_a_failure_prints_the_command_that_replays_it(monkeypatch):
     assert str(draw_plan(7).faults[0]) in result.output
 
 
+def test_a_campaign_that_delivers_no_realtime_packet_does_not_pass(monkeypatch, capsys):
+    verdict = run_trial(SMALL, delivering(lambda each: [each] * (each.traffic_class == "bulk")))
+    monkeypatch.setattr(command, "_verdicts", lambda seeds: [verdict] * len(seeds))
+    assert not command.run_campaign(range(2))
+    assert "no real-time packet was delivered" in capsys.readouterr().out
+
+
 def test_one_seed_and_a_range_are_refused_together():
     error = CliRunner().invoke(app, ["campaign", "--seed", "1", "--seeds", "2"]).exception
     assert isinstance(error, UserError)
