@@ -99,7 +99,8 @@ def _relay_stops(trial: Trial) -> list[Figure]:
     trial.compose("stop", trial.services[relay])
     time.sleep(STOPPED_S)
     worst = _worst_delivered_percent(before, trial.settled_totals())
-    gone = relay not in trial.query("cidp_packets_forwarded_total")
+    scraped = trial.query("cidp_packets_forwarded_total")
+    gone = bool(scraped) and relay not in scraped
     trial.compose("start", trial.services[relay])
     count = len(trial.services)
     back = wait_for(lambda: trial.query("cidp_packets_forwarded_total").get(relay, 0) > 0)

@@ -120,8 +120,11 @@ def air(line: Scenario, cover: Cover, blocks: int, out: Path) -> list[Figure]:
     features = capture.block_features(times_s, spans_s, line.settings.tick_ms / 1000)
     auc, p = capture.tell_apart(features, busy, line.seed)
     patterned = capture.patterned_positions([each.payload for each in own])
+    # A capture that broke off would show no difference between the blocks that it missed.
+    fewest = Figure("fewest frames in a block", float(features[:, 0].min()))
     return [
         Figure("datagrams", len(seen)),
+        fewest._replace(relation=">", target=0) if cover == "constant" else fewest,
         Figure("busy blocks unanswered", sum(load.returncode != 0 for load in loads), "", "=", 0),
         Figure("datagram sizes", len({len(each.payload) for each in seen}), "", "=", 1),
         Figure("constant or counting bytes", len(patterned), "", "=", 0),
