@@ -17,12 +17,13 @@ import testbed
 from testbed.evaluate.runs import Outcome, Run
 from testbed.report.files import save
 
-_LIBRARIES = ("msgpack", "numpy", "osqp", "scipy")
+_LIBRARIES = ("msgpack", "msgspec", "numpy", "osqp", "scipy")
 # No run executes these, so a change to them costs no finished run.
 _APART = (
     *("cidpd/cli/", "cidpd/daemon/", "cidpd/phy/modem/", "cidpd/phy/sdr/", "cidpd/phy/kiss"),
     *("testbed/bench", "testbed/cli", "testbed/compose/", "testbed/dashboards/"),
-    *("testbed/evaluate/", "testbed/live/", "testbed/netns/", "testbed/report/"),
+    *("testbed/campaign/", "testbed/evaluate/", "testbed/live/", "testbed/meshes/"),
+    *("testbed/netns/", "testbed/report/"),
 )
 _MEASURING = ("testbed/evaluate/runs.py", "testbed/evaluate/optimum.py")
 

@@ -91,6 +91,12 @@ def test_a_run_is_stale_once_anything_that_decides_it_changes(local, monkeypatch
         workers.work(run, "other code")
 
 
+def test_the_key_covers_the_library_that_encodes_frames(monkeypatch):
+    before, version = store.code_digest(), store.version
+    monkeypatch.setattr(store, "version", lambda name: "0" if name == "msgspec" else version(name))
+    assert store.code_digest.__wrapped__() != before
+
+
 def test_the_key_covers_all_the_code_that_a_run_executes():
     root, files = Path(store.__file__).parents[2], set()
     run = next(t.run for t in tiny_plan().trials() if t.group == LINE)
