@@ -28,7 +28,7 @@ from cidpd.errors import UserError
 from cidpd.phy.conformance import check_driver
 from cidpd.phy.driver import Directions, DriverContext, Medium
 from cidpd.phy.modem import burst_samples
-from cidpd.phy.sdr import driver, libsoapy, zeromq
+from cidpd.phy.sdr import driver, libsoapy, worker, zeromq
 from cidpd.phy.sdr.backend import Health
 from cidpd.phy.sdr.beams import MEMORY_TICKS, Beams
 from cidpd.phy.sdr.driver import open_driver
@@ -179,6 +179,14 @@ def test_a_stream_keeps_each_bursts_place_and_drops_a_late_one(folder, monkeypat
     assert health.faults["late"] == 1 and len(stream) == 60_000
 
 
+def test_a_thread_that_crashes_ends_the_radio_with_its_cause():
+    setup = Setup(convert(TUNED | ZMQ, SdrOptions), b"", bytes(32), 448, 400_000, 100_000, 20_000)
+    radio = worker.Radio(setup, SimpleNamespace(read=lambda: 1 / 0), Health(), None)
+    with pytest.raises(ZeroDivisionError):
+        radio._repeat(radio._read)
+    assert radio.stop.is_set() and "ZeroDivisionError" in radio.failure
+
+
 @contextmanager
 def wire(folder):
     """Takes a's stream to b and b's to a, and outlives either."""
@@ -238,8 +246,8 @@ async def test_a_recording_is_valid_and_replays_with_its_timing(tmp_path):
             assert [reception.frame for reception in heard] == frames
             gaps_us = np.diff([reception.received_at_us for reception in heard])
             assert np.allclose(gaps_us, 50_000, atol=10)
-            [worker] = [p for p in psutil.Process().children() if p.name() == "cidpd-radio"]
-            worker.kill()
+            [process] = [p for p in psutil.Process().children() if p.name() == "cidpd-radio"]
+            process.kill()
         assert listener.faults["reopen"] >= 1
 
 

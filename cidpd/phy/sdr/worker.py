@@ -98,6 +98,9 @@ class Radio:
                 step()
         except UserError as error:
             self.failure = str(error)
+        except Exception as error:
+            self.failure = f"the radio process failed: {error!r}"
+            raise
         finally:
             self.stop.set()
 
