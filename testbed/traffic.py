@@ -31,11 +31,14 @@ def to_us(seconds: float) -> int:
 
 
 def core_flow(scenario: Scenario, flow_index: int) -> Flow:
+    return flow_to_port(scenario.flows[flow_index], FIRST_PORT + flow_index)
+
+
+def flow_to_port(spec: FlowSpec, port: int) -> Flow:
     """What the source's application asks of its node."""
-    spec = scenario.flows[flow_index]
     return Flow(
         destination=spec.destination,
-        port=FIRST_PORT + flow_index,
+        port=port,
         traffic_class=spec.traffic_class,
         deadline_ms=spec.deadline_ms,
         jitter_ms=spec.jitter_ms,

@@ -33,9 +33,8 @@ from cidpd.tomlfile import convert
 AIR = "air"
 MAX_WAITING_FRAMES = 4096  # The most that a tick can hold. One more is dropped and counted.
 ECHO_FRAMES = 64  # Our latest frames, which some TNCs hear and hand back.
-REMIND_FRAMES = (
-    32  # A TNC that restarts forgets its parameters, and a serial line does not show it.
-)
+# A TNC that restarts forgets its parameters, and a serial line does not show it.
+REMIND_FRAMES = 32
 MIN_PATIENCE_US = 250_000  # TCP may put off its acknowledgement for 200 ms.
 RETRY_S = 1.0
 READ_BYTES = 1 << 14

@@ -17,7 +17,7 @@ from prometheus_client.registry import Collector
 from cidpd.protocol.values import Flow
 from testbed.compose.home import Role
 from testbed.scenario import FlowSpec
-from testbed.traffic import offer_times_us, to_us
+from testbed.traffic import flow_to_port, offer_times_us, to_us
 
 STAMP_BYTES = 4  # Wraps after 71 minutes, far beyond the longest deadline.
 _WRAP_US = 1 << 8 * STAMP_BYTES
@@ -65,18 +65,7 @@ class Demo(Collector):
         self._seed = role.seed
         self.receivers = {port: Receiver(spec) for port, spec in role.receives.items()}
         self.senders = {
-            port: Sender(
-                spec,
-                Flow(
-                    destination=spec.destination,
-                    port=port,
-                    traffic_class=spec.traffic_class,
-                    deadline_ms=spec.deadline_ms,
-                    jitter_ms=spec.jitter_ms,
-                    priority=spec.priority,
-                ),
-            )
-            for port, spec in role.sends.items()
+            port: Sender(spec, flow_to_port(spec, port)) for port, spec in role.sends.items()
         }
 
     def schedule(self, from_us: int) -> Iterator[tuple[int, int]]:

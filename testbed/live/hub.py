@@ -16,11 +16,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import psutil
-
 from cidpd.clock import now_us
 from cidpd.errors import UserError
-from testbed.live.process import last_words, tethered
+from testbed.live.process import cpu_s_of, last_words, tethered
 from testbed.live.site import Home
 from testbed.radio.hub import Hub
 from testbed.radio.pipe import Pipe
@@ -52,8 +50,7 @@ class HubProcess:
             raise self._failure()
 
     def cpu_s(self) -> float:
-        times = psutil.Process(self._child.pid).cpu_times()
-        return times.user + times.system
+        return cpu_s_of(self._child.pid)
 
     def finish(self) -> dict[str, int]:
         """Ends the hub, and returns the fates of the frames."""

@@ -30,6 +30,17 @@ def last_words(log: Path) -> str:
     return worded[-1] if worded else "it logged nothing"
 
 
+def cpu_s_of(pid: int) -> float:
+    times = psutil.Process(pid).cpu_times()
+    return times.user + times.system
+
+
+def peak_rss_bytes_of(pid: int) -> int:
+    # Not getrusage: a child inherits its figure from the larger process that started it.
+    peak = re.search(rb"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_bytes())
+    return int(peak[1]) * 1024 if peak else 0
+
+
 class Process:
     def __init__(self, home: Home, log: Path) -> None:
         self._name = home.name
@@ -63,14 +74,10 @@ class Process:
         return UserError(f"the daemon of {self._name!r} {what}: {last} (see {self._log})")
 
     def cpu_s(self) -> float:
-        times = psutil.Process(self._child.pid).cpu_times()
-        return times.user + times.system
+        return cpu_s_of(self.pid)
 
     def peak_rss_bytes(self) -> int:
-        # Not getrusage: a child inherits its figure from the larger process that started it.
-        status = Path(f"/proc/{self._child.pid}/status").read_bytes()
-        peak = re.search(rb"VmHWM:\s*(\d+) kB", status)
-        return int(peak[1]) * 1024 if peak else 0
+        return peak_rss_bytes_of(self.pid)
 
     def ask_to_stop(self) -> None:
         self._child.terminate()

@@ -1,13 +1,11 @@
 """What every adapter gives: a running network, and what its daemons use of the host."""
 
-import re
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-
+from testbed.live.process import cpu_s_of, peak_rss_bytes_of
 from testbed.netns import Wiring
 from testbed.scenario import Scenario
 
@@ -21,12 +19,11 @@ class Overlay(NamedTuple):
 
     def cpu_s(self) -> float:
         """Of all daemons together."""
-        return sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in self.pids)
+        return sum(map(cpu_s_of, self.pids))
 
     def peak_rss_bytes(self) -> int:
         """Of the largest daemon."""
-        statuses = "".join(Path(f"/proc/{pid}/status").read_text() for pid in self.pids)
-        return 1024 * max(map(int, re.findall(r"VmHWM:\s*(\d+) kB", statuses)), default=0)
+        return max(map(peak_rss_bytes_of, self.pids), default=0)
 
 
 class Daemon(NamedTuple):

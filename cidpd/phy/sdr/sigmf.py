@@ -171,9 +171,8 @@ class SigmfBackend:
         if options.record and setup.options.transmit:
             self._recording = Recording(*_paths(folder, options.record), setup)
         self._next = next(self._blocks, None)
-        self._expected: int | None = (
-            0  # The place that follows the last block, until a gap is told.
-        )
+        # The place that follows the last block, until a gap is told.
+        self._expected: int | None = 0
         self._origin_us = now_us()
 
     def read(self) -> Block | None:
