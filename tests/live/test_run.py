@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 import tomllib
 from dataclasses import replace
 
@@ -16,8 +15,8 @@ from testbed.live import run_live
 from testbed.live.host import percentile_ms
 from testbed.live.site import open_site
 from testbed.scenario import load_scenario
+from tests.waiting import PATIENCE_S, wait_for
 
-PATIENCE_S = 90
 LINE = """
 duration_s = {duration_s}
 warmup_s = 3
@@ -43,13 +42,6 @@ def scenario_file(tmp_path, duration_s, *events):
     tables = "".join(f"[[event]]\n{event.replace('; ', chr(10))}\n" for event in events)
     path.write_text(LINE.format(duration_s=duration_s) + tables, encoding="utf-8")
     return path
-
-
-def wait_for(condition):
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.05)
 
 
 def packets(out):

@@ -4,17 +4,16 @@ import os
 import select
 import socket
 import threading
-import time
 import tty
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from cidpd.phy.driver import DriverContext
 from cidpd.protocol.settings import Settings
+from tests.waiting import PATIENCE_S
 
 # So fast that a frame needs no time on the air, which is what a wire between two stand-ins takes.
 INSTANT = {"bit_rate_bps": 1e8, "tx_delay_ms": 0, "tx_tail_ms": 0}
-PATIENCE_S = 60
 
 
 def context(options, **node):
@@ -74,14 +73,6 @@ def read_until(tnc, ending):
         data += (byte := os.read(tnc.descriptor, 1))
         assert byte, data
     return data
-
-
-def wait_for(condition):
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not (value := condition()):
-        assert time.monotonic() < deadline_s
-        time.sleep(0.005)
-    return value
 
 
 @contextmanager

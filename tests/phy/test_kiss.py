@@ -19,9 +19,10 @@ from cidpd.phy import kiss, kiss_lines, kiss_options
 from cidpd.phy.kiss_framing import Command, Decoder, encode, longest_encoding_bytes
 from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Emission, Flow, Medium
-from tests.phy.fake_tnc import INSTANT, SerialTnc, TcpTnc, context, read_until, wait_for
+from tests.phy.fake_tnc import INSTANT, SerialTnc, TcpTnc, context, read_until
 from tests.phy.slow_channel import PROFILES, profile, slow_network
 from tests.protocol.stories import Talk
+from tests.waiting import wait_for
 
 FRAME = (bytes(range(256)) * 2)[:448]
 LAST_PARAMETER = b"\xc0\x03\x00\xc0"
@@ -148,7 +149,7 @@ async def test_a_tnc_that_stops_reading_is_dropped_with_its_backlog(tnc, driver,
             send(driver, FRAME)
         return "it stopped taking frames" in caplog.text
 
-    wait_for(dropped)
+    wait_for(dropped, poll_s=0.005)
 
 
 async def test_a_frame_that_stays_in_the_kernel_drops_the_line(tnc, driver, monkeypatch, caplog):

@@ -16,9 +16,10 @@ from cidpd.phy import kiss
 from cidpd.phy.conformance import check_driver
 from cidpd.pki import authority
 from cidpd.protocol.values import Emission
-from tests.phy.fake_tnc import context, wait_for
+from tests.phy.fake_tnc import context
 from tests.phy.slow_channel import profile
 from tests.radios.direwolf import Audio, Modem
+from tests.waiting import wait_for
 
 CIDPD = [sys.executable, "-m", "cidpd"]
 NODE, PHY = profile("kiss-9600")

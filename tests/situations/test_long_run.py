@@ -1,27 +1,14 @@
 """Counters wrap and keys roll over during a long run, with flat memory."""
 
-import gc
-import sys
 from collections import Counter
-from types import FunctionType, ModuleType
 
 import pytest
 
 from cidpd.crypto.frames import MAX_COUNTER, LinkSealer
 from cidpd.protocol import wire
+from testbed.campaign.memory import weigh
 from testbed.sim.network import Network
 from tests.protocol.stories import LINE, PAIR, RING, Talk, formed, link, route, voice
-
-
-def footprint_bytes(node):
-    """All that a node can reach, short of code."""
-    seen, found = {id(node)}, [node]
-    for holder in found:
-        for each in gc.get_referents(holder):
-            if id(each) not in seen and not isinstance(each, type | ModuleType | FunctionType):
-                seen.add(id(each))
-                found.append(each)
-    return sum(map(sys.getsizeof, found))
 
 
 def test_rekeys_lose_nothing_and_never_repeat_a_nonce(monkeypatch):
@@ -52,8 +39,7 @@ def test_memory_is_flat_while_keys_roll_over(leaks, monkeypatch):
     def least_bytes():
         """Over several looks, so that what is in flight does not count."""
         looks = [
-            sum(footprint_bytes(talk.run(0.1, 10).network.node(name)) for name in "abc")
-            for _ in range(5)
+            sum(weigh(talk.run(0.1, 10).network.node(name)) for name in "abc") for _ in range(5)
         ]
         return min(looks)
 

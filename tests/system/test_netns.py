@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,17 +13,11 @@ import pytest
 from testbed import bench_netns
 from testbed.netns import open_mesh, open_wiring, programs
 from testbed.scenario import load_scenario
+from tests.waiting import wait_for
 
 pytestmark = pytest.mark.usefixtures("namespaces")
 
 PAIR = 'duration_s = 30\n[topology]\nlinks = [["a", "b c"]]\n'
-
-
-def until(condition):
-    deadline_s = time.monotonic() + 90
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.1)
 
 
 @contextmanager
@@ -33,7 +26,7 @@ def up(folder, scenario):
     program = (sys.executable, "-c", "from testbed.cli import main; main()")
     with subprocess.Popen([*program, "up", folder / "s.toml", "--netns", "--out", folder]) as run:
         try:
-            until(lambda: (folder / "nodes.json").exists() or run.poll() is not None)
+            wait_for(lambda: (folder / "nodes.json").exists() or run.poll() is not None)
             yield run, lambda: json.loads((folder / "nodes.json").read_text())
         finally:
             run.terminate()
@@ -56,7 +49,7 @@ def test_up_carries_a_ping_and_removes_only_what_it_made(tmp_path, needs, number
         run.send_signal(number)
         assert run.wait(30) == (0 if number == signal.SIGINT else -number)
         made = [a["config"], a["authority"], *(f"/run/netns/{n['netns']}" for n in (a, b))]
-        until(lambda: not any(map(os.path.exists, [*made, f"/proc/{a['pid']}/ns/net"])))
+        wait_for(lambda: not any(map(os.path.exists, [*made, f"/proc/{a['pid']}/ns/net"])))
         assert other.run("bystander", "true").returncode == 0
 
 
@@ -67,11 +60,11 @@ def test_up_plays_delay_and_events(tmp_path, needs):
         for at_s, action in ((0, "kill"), (2, "start"))
     )
     with up(tmp_path, f"{PAIR}[link]\ndelay_ms = 100\n{events}") as (_, nodes):
-        until(lambda: nodes()["a"]["pid"] is None)
-        until(lambda: nodes()["a"]["pid"])
+        wait_for(lambda: nodes()["a"]["pid"] is None)
+        wait_for(lambda: nodes()["a"]["pid"])
         a, b = nodes().values()
         ping = ("ping", "-c", "1", "-W", "2", a["address"])
-        until(lambda: run_in(b, *ping).returncode == 0)
+        wait_for(lambda: run_in(b, *ping).returncode == 0)
         assert float(run_in(b, *ping).stdout.split("time=")[1].split()[0]) >= 200
 
 

@@ -1,12 +1,9 @@
 """Real daemons on the emulated channel. The tick is slow, so that a busy host can keep it."""
 
 import psutil
-import pytest
 
 from testbed.live import run_live
 from testbed.scenario import load_scenario
-
-pytestmark = pytest.mark.system
 
 SCENARIO = """
 duration_s = 2
