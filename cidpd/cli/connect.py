@@ -15,6 +15,7 @@ from cidpd.errors import UserError
 
 if TYPE_CHECKING:
     from cidpd.client import Client
+    from cidpd.config import Config
 
 DEFAULT_CONFIGS = (Path("cidpd.toml"), Path("/etc/cidpd/cidpd.toml"))
 
@@ -37,21 +38,32 @@ SocketOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
+def default_config(remedy: str = "--config FILE") -> Path:
+    config = next((path for path in DEFAULT_CONFIGS if os.access(path, os.F_OK)), None)
+    if config is None:
+        raise UserError(f"cannot reach {' or '.join(map(str, DEFAULT_CONFIGS))}; give {remedy}")
+    return config
+
+
 def connect(config: Path | None, socket: Path | None) -> "Client":
+    return connect_with_config(config, socket)[0]
+
+
+def connect_with_config(
+    config: Path | None, socket: Path | None
+) -> tuple["Client", "Config | None"]:
+    """The config is None if the daemon was named by its socket."""
     from cidpd.client import Client
 
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # `cidpd routes | head` ends quietly.
     if config is not None and socket is not None:
         raise UserError("give --config or --socket, not both")
-    if socket is None:
-        from cidpd.config import load_config
+    if socket is not None:
+        return Client(socket), None
+    from cidpd.config import load_config
 
-        config = config or next((p for p in DEFAULT_CONFIGS if os.access(p, os.F_OK)), None)
-        if config is None:
-            places = " or ".join(map(str, DEFAULT_CONFIGS))
-            raise UserError(f"cannot reach {places}; give --config FILE or --socket PATH")
-        socket = load_config(config).app_socket
-    return Client(socket)
+    loaded = load_config(config or default_config("--config FILE or --socket PATH"))
+    return Client(loaded.app_socket), loaded
 
 
 def plain(text: str) -> str:

@@ -14,7 +14,7 @@ from cidpd.cli.connect import (
     JsonOption,
     SocketOption,
     check_seconds,
-    connect,
+    connect_with_config,
     plain,
     print_json,
 )
@@ -22,8 +22,13 @@ from cidpd.errors import UserError
 
 if TYPE_CHECKING:
     from cidpd.client import Client
+    from cidpd.protocol.settings import Settings
 
 NUMBER_BYTES = 8
+LEAST_WAIT_S = 5.0
+HOP_TICKS = 3  # On a shared channel: a wait for the tick, for the slot, and to be read.
+SPARE_TICKS = 14  # For opening a session, and for lost frames.
+PAYLOAD_SHARE = 0.5  # Of a frame, at the worst: headers and other flows take the rest.
 MAX_AWAITED = 65_536  # The oldest unanswered request is given up.
 
 
@@ -42,22 +47,34 @@ def ping(
         int, typer.Option("--size", "-s", metavar="BYTES", help="Of each request.")
     ] = 56,
     timeout_s: Annotated[
-        float,
-        typer.Option("--timeout", "-W", metavar="SECONDS", help="The wait for the last replies."),
-    ] = 5.0,
+        float | None,
+        typer.Option(
+            "--timeout",
+            "-W",
+            metavar="SECONDS",
+            help="The wait for the last replies. By default 5, or longer with a slow tick.",
+        ),
+    ] = None,
 ) -> None:
     """Measure loss and round trips to a member's daemon."""
     from cidpd.appwire import MAX_ECHO_BYTES
 
     try:
         check_seconds("--interval", interval_s, 0.01)
-        check_seconds("--timeout", timeout_s, 0)
+        if timeout_s is not None:
+            check_seconds("--timeout", timeout_s, 0)
+        if config is not None and str(config).isdigit() and not os.path.lexists(config):
+            raise UserError(f"-c names the config; for {config} requests, give -n {config}")
         if not NUMBER_BYTES <= size_bytes <= MAX_ECHO_BYTES:
             raise UserError(f"--size takes bytes from {NUMBER_BYTES} to {MAX_ECHO_BYTES}")
         if not name.isprintable() or len(name) > 255:
             raise UserError(f"no member can be named {name!r:.80}; see `cidpd routes`")
-        with connect(config, socket) as client:
+        client, loaded = connect_with_config(config, socket)
+        with client:
             pinger = _Pinger(client, name, size_bytes, quiet=as_json)
+            if timeout_s is None:
+                settings = loaded.settings if loaded else None
+                timeout_s = pinger.choose_wait_s(settings, count, interval_s)
             signal.signal(signal.SIGTERM, signal.default_int_handler)
             with suppress(KeyboardInterrupt):
                 pinger.run(count, round(interval_s * 1e6), round(timeout_s * 1e6))
@@ -66,6 +83,17 @@ def ping(
         raise typer.Exit(2) from None
     pinger.report()
     raise typer.Exit(0 if pinger.trips_ms else 1)
+
+
+def reply_wait_s(
+    settings: "Settings", hops: float, size_bytes: int, count: int, interval_s: float
+) -> float:
+    """How long the last of `count` replies may take, if the whole path has this node's tick."""
+    tick_s = settings.tick_ms / 1e3
+    packet_ticks = size_bytes / (settings.tick_bytes * PAYLOAD_SHARE)
+    queued_ticks = count * max(0, packet_ticks - interval_s / tick_s)
+    ticks = SPARE_TICKS + 2 * hops * (HOP_TICKS + packet_ticks) + queued_ticks
+    return max(LEAST_WAIT_S, min(ticks * tick_s, 2 * settings.bulk_lifetime_us / 1e6))
 
 
 class _Pinger:
@@ -78,6 +106,17 @@ class _Pinger:
         self._sent = 0
         self._awaited: dict[int, int] = {}  # Birth times, by number.
         self._refusals: dict[str, int] = {}
+
+    def choose_wait_s(self, settings: "Settings | None", count: int, interval_s: float) -> float:
+        if settings is None:
+            return LEAST_WAIT_S
+        hops = max(1, (self._route_costs() or {}).get(self._name, 1))
+        size_bytes = NUMBER_BYTES + len(self._filler)
+        wait_s = reply_wait_s(settings, hops, size_bytes, count, interval_s)
+        if count and wait_s > LEAST_WAIT_S:
+            tick = f"{settings.tick_ms:g} ms"
+            self._say(f"With a tick of {tick}, replies may take up to {wait_s:.0f} s.")
+        return wait_s
 
     def run(self, count: int, interval_us: int, timeout_us: int) -> None:
         from cidpd.client import ECHO_PORT, Flow
@@ -130,17 +169,26 @@ class _Pinger:
                         origin = f"{len(payload)} bytes from {event.source}"
                         self._say(f"{origin}: seq={number} time={trip_ms:.1f} ms")
 
+    def _route_costs(self) -> dict[str, float] | None:
+        """By member. None unless this user is an operator: no other may list the members."""
+        from cidpd.client import DaemonError
+
+        try:
+            return {route.destination: route.cost for route in self._client.status().routes}
+        except DaemonError:
+            return None
+
     def _unknown(self) -> str:
         from difflib import get_close_matches
 
-        from cidpd.client import DaemonError
-
-        names = [self._client.name]
-        with suppress(DaemonError):  # Only an operator may list the members.
-            names += [route.destination for route in self._client.status().routes]
-        folded = {name.casefold(): name for name in names}
-        near = get_close_matches(self._name.casefold(), folded, n=1)
-        remedy = f"did you mean {shlex.quote(folded[near[0]])}?" if near else "see `cidpd routes`"
+        costs = self._route_costs()
+        folded = {name.casefold(): name for name in (self._client.name, *(costs or ()))}
+        if near := get_close_matches(self._name.casefold(), folded, n=1):
+            remedy = f"did you mean {shlex.quote(folded[near[0]])}?"
+        elif costs == {}:
+            remedy = "it has no route to anyone yet: see `cidpd peers`"
+        else:
+            remedy = "see `cidpd routes`"
         return f"this node knows no member named {shlex.quote(self._name)}; {remedy}"
 
     def _say(self, line: str) -> None:
