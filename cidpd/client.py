@@ -5,6 +5,7 @@ daemon can leave it in the socket until its next tick without hiding that wait.
 """
 
 import functools
+import math
 import os
 import select
 import socket
@@ -38,6 +39,8 @@ __all__ = [
 # What may arrive while a request waits for its reply. Beyond this, the oldest is dropped.
 MAX_SET_ASIDE = 4096
 _NOTICE_FRAMING_BYTES = 5
+_MAX_NAME_BYTES = 255  # More than a member's name takes, and little enough for a request to hold.
+_MAX_POLL_MS = 2**31 - 1
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 _GONE = "the daemon has gone; see its log, and start it again with `cidpd run`"
 
@@ -96,8 +99,8 @@ class Client:
 
     def bind(self, port: int) -> None:
         """Receive the packets sent to `port` of this node, until `close`."""
-        if not 0 <= port <= 65_535:
-            raise ValueError(f"a port is from 0 to 65535, not {port}")
+        if not isinstance(port, int) or not 0 <= port <= 65_535:
+            raise ValueError(f"a port is a whole number from 0 to 65535, not {port!r}")
         if cause := appwire.check_port(port, sending=False):
             raise ValueError(cause)
         self._requests += 1
@@ -138,6 +141,8 @@ class Client:
         """
         _check_flow(flow)
         limit_bytes = appwire.MAX_ECHO_BYTES if flow.port == ECHO_PORT else MAX_PAYLOAD_BYTES
+        if type(payload) is not bytes:
+            payload = _as_bytes(payload)
         if len(payload) > limit_bytes:
             raise ValueError(f"a payload has at most {limit_bytes} bytes, not {len(payload)}")
         born_us = now_us()
@@ -259,12 +264,13 @@ class Client:
         )
 
     def _wait(self, event: int, deadline_s: float | None) -> bool:
-        left_ms = None if deadline_s is None else (deadline_s - time.monotonic()) * 1000
-        if left_ms is not None and left_ms <= 0:
+        left_ms = math.inf if deadline_s is None else (deadline_s - time.monotonic()) * 1000
+        if left_ms <= 0:
             return False
         poller = select.poll()
         poller.register(self._socket, event)
-        return bool(poller.poll(left_ms))
+        # After the longest poll there is, the caller tries again and comes back for the rest.
+        return bool(poller.poll(min(left_ms, _MAX_POLL_MS))) or left_ms > _MAX_POLL_MS
 
     def _silence(self) -> DaemonError:
         return self._error(
@@ -280,6 +286,13 @@ def _deadline_s(timeout_s: float | None) -> float | None:
     return None if timeout_s is None else time.monotonic() + timeout_s
 
 
+def _as_bytes(payload: bytes) -> bytes:
+    try:
+        return memoryview(payload).tobytes()
+    except TypeError:
+        raise ValueError(f"a payload is bytes, not {type(payload).__name__}") from None
+
+
 @functools.lru_cache(1024)
 def _check_flow(flow: Flow) -> None:
     """The daemon checks too, but could only say so after `send` has returned."""
@@ -287,5 +300,7 @@ def _check_flow(flow: Flow) -> None:
         msgspec.convert(msgspec.structs.asdict(flow), Flow)
     except msgspec.ValidationError as error:
         raise ValueError(f"invalid flow: {error}") from None
+    if len(flow.destination.encode()) > _MAX_NAME_BYTES:
+        raise ValueError("invalid flow: no member can have so long a name")
     if cause := appwire.check_port(flow.port, sending=True):
         raise ValueError(cause)

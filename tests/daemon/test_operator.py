@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 
 from cidpd import appwire
 from cidpd.cli.main import app
+from cidpd.cli.ping import _Pinger, reply_wait_s
 from cidpd.client import Client, DaemonError, Drop, Flow
 from cidpd.clock import now_us
 from cidpd.daemon import echo
@@ -32,6 +33,7 @@ from cidpd.daemon.tallies import Tallies
 from cidpd.daemon.unixsocket import find_group, listen_privately
 from cidpd.errors import UserError
 from cidpd.protocol.counters import Counters
+from cidpd.protocol.settings import Settings
 from cidpd.protocol.values import Delivery, FlowStatus, PeerStatus, RouteStatus, Status
 
 ODD = 'b"\\[red]\x1b[2J'
@@ -142,6 +144,45 @@ async def test_ping_exits_like_ping(daemon):
         assert done.exit_code == 2 and "takes" in done.stderr
 
 
+async def test_ping_explains_a_count_after_c_and_a_node_that_has_met_nobody(daemon):
+    done = await daemon.cidpd("ping", "bravo", "-c", "3")
+    assert done.exit_code == 2 and "give -n 3" in done.stderr
+    daemon.node.routes = []
+    done = await daemon.cidpd("ping", "zulu")
+    assert done.exit_code == 2 and "no route to anyone yet" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("tick_ms", "hops", "size_bytes", "count", "wait_s"),
+    [
+        (10, 1, 56, 4, 5),
+        (3000, 1, 56, 4, 61.5),  # 14 + 2 * 3.25 ticks.
+        (3000, 3, 56, 4, 100.5),
+        (3000, 1, 2240, 4, 236),  # Ten ticks a packet, so the requests also queue.
+        (10, 1, 2240, 10**6, 5),  # These leave before the next is made.
+        (60_000, 1, 65_000, 4, 3600),  # By then the network has dropped request or reply.
+    ],
+)
+def test_the_wait_for_replies_follows_tick_path_and_size(tick_ms, hops, size_bytes, count, wait_s):
+    settings = Settings(tick_ms=tick_ms, frame_bytes=448)
+    assert reply_wait_s(settings, hops, size_bytes, count, 1) == pytest.approx(wait_s)
+
+
+@pytest.mark.parametrize(("options", "wait_us"), [((), 100_500_000), (("-W", "2"), 2_000_000)])
+async def test_ping_waits_as_long_as_the_config_and_route_need(
+    daemon, monkeypatch, options, wait_us
+):
+    waits_us = []
+    monkeypatch.setattr(_Pinger, "run", lambda *arguments: waits_us.append(arguments[-1]))
+    daemon.node.routes = [RouteStatus("bravo", 3, ("alpha",))]
+    config = daemon.path.with_name("cidpd.toml")
+    config.write_text(
+        "version = 1\nnode = {tick_ms = 3000, frame_bytes = 448}\napp.socket = 'app.sock'"
+    )
+    await run_sync(CliRunner().invoke, app, ["ping", "bravo", "-c", str(config), *options])
+    assert waits_us == [wait_us]
+
+
 async def test_many_notices_arrive_in_order_and_a_refusal_keeps_its_cause(daemon):
     notices = [index.to_bytes(300) for index in range(1000)]
     with await run_sync(Client, daemon.path) as client:
@@ -160,6 +201,29 @@ async def test_the_daemon_itself_guards_its_ports(daemon):
         with pytest.raises(DaemonError, match="from 16"):
             await run_sync(client.receive, 5)
         await run_sync(client.bind, 16)
+
+
+async def test_a_bad_argument_is_raised_by_its_own_call(daemon):
+    with await run_sync(Client, daemon.path) as client:
+        for payload in ("text", [1, 2], None):
+            with pytest.raises(ValueError, match="a payload is bytes"):
+                client.send(Flow("bravo", 70), payload)
+        with pytest.raises(ValueError, match="at most 65535 bytes, not 80000"):
+            client.send(Flow("bravo", 70), memoryview(bytes(80_000)).cast("d"))
+        with pytest.raises(ValueError, match="no member can have"):
+            client.send(Flow("b" * 70_000, 70), b"x")
+        for port in ("70", 70.0):
+            with pytest.raises(ValueError, match="whole number"):
+                client.bind(port)
+        await run_sync(client.bind, 70)
+        client.send(Flow("bravo", 70), bytearray(b"hello"))
+        assert (await run_sync(client.receive, 5)).payload == b"hello"
+
+
+@pytest.mark.parametrize("timeout_s", [1e8, float("inf")])
+async def test_a_timeout_may_be_endless(daemon, timeout_s):
+    with await run_sync(Client, daemon.path, timeout_s) as client:
+        assert (await run_sync(client.status)).name == "a"
 
 
 async def test_another_user_may_send_and_receive_but_not_operate(daemon, monkeypatch):
