@@ -154,7 +154,8 @@ def starter_config(listen: str | None, peers: Sequence[str]) -> str:
     try:
         own, others = plan_addresses(listen, peers)
     except ValueError as error:
-        raise UserError(str(error)) from None
+        key, _, cause = str(error).partition(": ")
+        raise UserError(f"{'--listen' if key == 'listen' else '--peer'}: {cause}") from None
     listen_line = f'# listen = "{DEFAULT_LISTEN}"' if listen is None else f'listen = "{own}"'
     defaults = Settings()
     return f"""\

@@ -79,3 +79,11 @@ def test_a_bad_path_gets_one_line(tmp_path, command):
     result = subprocess.run(arguments, capture_output=True, text=True)
     assert result.returncode == 1
     assert result.stderr.count("\n") == 1 and f"{path}: No such file" in result.stderr
+
+
+def test_a_dash_is_the_pipe_and_no_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    samples = CliRunner().invoke(app, ["modem", "tx", "--frames", "3", "--out", "-"]).stdout_bytes
+    heard = CliRunner().invoke(app, ["modem", "rx", "-", "--json"], input=samples)
+    assert json.loads(heard.stdout)["frames"] == 3
+    assert list(tmp_path.iterdir()) == []

@@ -2,11 +2,11 @@
 
 import json
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cidpd.cli.connect import ConfigOption, default_config
 from cidpd.errors import UserError
 from cidpd.protocol.limits import MAX_PEERS
 
@@ -15,9 +15,7 @@ if TYPE_CHECKING:
 
 
 def check(
-    config: Annotated[
-        Path, typer.Option("--config", "-c", metavar="FILE", help="The node's cidpd.toml.")
-    ],
+    config: ConfigOption = None,
     bit_rate: Annotated[
         float | None,
         typer.Option(metavar="BIT/S", help="Fail unless the schedule fits in this rate, as 2e6."),
@@ -40,7 +38,7 @@ def check(
 
     if bit_rate is not None and not 1 <= bit_rate < math.inf:
         raise UserError("--bit-rate: give the link's rate in bit/s, such as 9600 or 2e6")
-    loaded = load_config(config)
+    loaded = load_config(config or default_config())
     certificate = load_credentials(
         loaded.key, loaded.certificate, loaded.authority, loaded.network_key
     ).certificate

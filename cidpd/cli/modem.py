@@ -2,10 +2,13 @@
 
 import json
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+STANDARD_STREAM = Path("-")
 
 app = typer.Typer(
     help="Try the burst modem on files of complex64 samples.",
@@ -16,7 +19,10 @@ app = typer.Typer(
 
 @app.command()
 def tx(
-    out: Annotated[Path, typer.Option(metavar="FILE.cf32", help="The file to write or replace.")],
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FILE.cf32", help="The file to write or replace, or - for a pipe."),
+    ],
     frames: Annotated[int, typer.Option(metavar="N", min=1, help="How many frames.")] = 100,
     gap: Annotated[
         int, typer.Option(metavar="SAMPLES", min=0, max=10**7, help="Silence between bursts.")
@@ -25,7 +31,7 @@ def tx(
     """Write numbered 1,200-byte test frames under the public test key."""
     from cidpd.phy.modem.testfile import write_frames
 
-    with out.open("wb") as file:
+    with nullcontext(sys.stdout.buffer) if out == STANDARD_STREAM else out.open("wb") as file:
         samples = write_frames(file, frames, gap)
     # The samples themselves may be going to standard output.
     print(f"Wrote {frames:,} frame{'s' * (frames != 1)} in {samples:,} samples.", file=sys.stderr)
@@ -33,14 +39,16 @@ def tx(
 
 @app.command()
 def rx(
-    path: Annotated[Path, typer.Argument(metavar="FILE.cf32", help="The samples to read.")],
+    path: Annotated[
+        Path, typer.Argument(metavar="FILE.cf32", help="The samples, or - for a pipe.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Count the test frames in a file, and report their SNR and carrier offset."""
     from cidpd.phy.modem import LIBFEC_ADVICE, has_libfec
     from cidpd.phy.modem.testfile import read_frames
 
-    with path.open("rb") as file:
+    with nullcontext(sys.stdin.buffer) if path == STANDARD_STREAM else path.open("rb") as file:
         if not has_libfec():
             print(LIBFEC_ADVICE, file=sys.stderr)
         heard = read_frames(file)

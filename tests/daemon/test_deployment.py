@@ -84,6 +84,17 @@ def test_check_reports_the_airtime_and_refuses_what_does_not_fit(enroll):
     assert "warning   node.cover" in cidpd("check", "--config", path)
 
 
+def test_check_finds_the_config_where_the_operators_commands_do(enroll, monkeypatch):
+    monkeypatch.chdir(enroll("a", "version = 1").parent)
+    assert json.loads(cidpd("check", "--json"))["name"] == "a"
+
+
+@pytest.mark.parametrize("option", ["--listen", "--peer"])
+def test_enrolment_blames_a_bad_address_on_its_option(enroll, tmp_path, option):
+    with pytest.raises(UserError, match=f"^{option}: '192.0.2.1' is not an IP address and a port"):
+        cidpd("ca", "enroll", tmp_path / "ca", "a", "--out", tmp_path / "a", option, "192.0.2.1")
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
