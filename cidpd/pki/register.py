@@ -5,6 +5,7 @@ replaced is never certified again.
 """
 
 import difflib
+import unicodedata
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Interface
 from pathlib import Path
@@ -103,6 +104,10 @@ class Register:
         for old, standing in self.entries:
             if standing == "active" and old.name == new.name:
                 cause = f"{new.name!r} is already enrolled; choose another name, or add --replace"
+            elif standing == "active" and _composed(old.name) == _composed(new.name):
+                cause = (
+                    f"{new.name!a} reads the same as the member {old.name!a}; choose another name"
+                )
             elif standing == "active" and old.node_id == new.node_id:
                 cause = (
                     f"this key is already enrolled as {old.name!r}; "
@@ -140,6 +145,11 @@ def check_ipv4(text: str) -> None:
         raise UserError(f"--ipv4: {text} would claim every address; use a prefix such as /24")
     if network.prefixlen < 31 and ip in (network.network_address, network.broadcast_address):
         raise UserError(f"--ipv4: {ip} is an end of {network}; use an address inside it")
+
+
+def _composed(name: str) -> str:
+    """An accented letter has two spellings in Unicode, which look alike."""
+    return unicodedata.normalize("NFC", name)
 
 
 def _host(ipv4: str | None) -> str | None:

@@ -37,6 +37,13 @@ def test_enrolled_nodes_form_one_network(authority, tmp_path):
     assert alice.key != bob.key
 
 
+def test_two_members_cannot_differ_only_in_how_an_accent_is_encoded(authority, tmp_path):
+    authority.enroll("Zo\u00eb", tmp_path / "composed")
+    with pytest.raises(UserError, match="reads the same as the member"):
+        authority.enroll("Zoe\u0308", tmp_path / "decomposed")
+    assert authority.enroll("Zoe", tmp_path / "plain").serial == 3
+
+
 def test_secrets_are_private_under_any_umask(tmp_path):
     umask = os.umask(0)
     try:
