@@ -12,7 +12,14 @@ from msgspec import Meta, Struct, field
 from cidpd.appwire import FIRST_CLIENT_PORT
 from cidpd.crypto.identity import CryptoError, check_name
 from cidpd.endpoint import Endpoint, parse_endpoint
-from cidpd.protocol.values import BoundMs, Port, Priority, TrafficClass
+from cidpd.protocol.values import (
+    DEFAULT_DEADLINE_MS,
+    DEFAULT_JITTER_MS,
+    BoundMs,
+    Port,
+    Priority,
+    TrafficClass,
+)
 
 TUN_PORT = 1
 REPLY_PORT = 2  # Where a service's answers reach the forward that asked.
@@ -54,8 +61,8 @@ class Tun(Struct, frozen=True, forbid_unknown_fields=True):
     name: str = "cidp0"
     mtu: Annotated[int, Meta(ge=1280, le=65_535)] = 1280
     offload: bool = True  # Used only where a tick carries many packets.
-    deadline_ms: BoundMs = 150.0
-    jitter_ms: BoundMs = 30.0
+    deadline_ms: BoundMs = DEFAULT_DEADLINE_MS
+    jitter_ms: BoundMs = DEFAULT_JITTER_MS
     rules: tuple[Rule, ...] = field(default=(), name="rule")
 
     def __post_init__(self) -> None:
@@ -71,8 +78,8 @@ class Forward(Struct, frozen=True, forbid_unknown_fields=True):
     to: str
     port: Port
     traffic_class: TrafficClass = field(default="bulk", name="class")
-    deadline_ms: BoundMs = 150.0
-    jitter_ms: BoundMs = 30.0
+    deadline_ms: BoundMs = DEFAULT_DEADLINE_MS
+    jitter_ms: BoundMs = DEFAULT_JITTER_MS
     priority: Priority = 1
 
     def __post_init__(self) -> None:
@@ -93,7 +100,7 @@ class Service(Struct, frozen=True, forbid_unknown_fields=True):
 
     port: Port
     deliver: str
-    deadline_ms: BoundMs = 150.0
+    deadline_ms: BoundMs = DEFAULT_DEADLINE_MS
     priority: Priority = 1
 
     def __post_init__(self) -> None:

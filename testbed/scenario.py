@@ -15,7 +15,7 @@ from cidpd.crypto.identity import CryptoError, check_name
 from cidpd.errors import UserError
 from cidpd.protocol.limits import MAX_NODES, MAX_PEERS
 from cidpd.protocol.settings import Settings
-from cidpd.protocol.values import TrafficClass
+from cidpd.protocol.values import DEFAULT_DEADLINE_MS, DEFAULT_JITTER_MS, TrafficClass
 from cidpd.tomlfile import load_toml
 from testbed import topology
 from testbed.mobility import Motion
@@ -268,8 +268,8 @@ def _flows(
             arrivals=table.arrivals,
             rate_pps=table.rate_pps,
             payload_bytes=table.payload_bytes,
-            deadline_ms=table.deadline_ms or 150.0,
-            jitter_ms=table.jitter_ms or 30.0,
+            deadline_ms=table.deadline_ms or DEFAULT_DEADLINE_MS,
+            jitter_ms=table.jitter_ms or DEFAULT_JITTER_MS,
             priority=table.priority or 1,
             start_s=min(table.start_s, duration_s),
             stop_s=min(table.stop_s or duration_s, duration_s),

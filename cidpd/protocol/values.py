@@ -13,6 +13,8 @@ from cidpd.crypto.identity import Certificate, RandomBytes
 
 MAX_PAYLOAD_BYTES = 65_535
 MAX_BOUND_MS = 600_000  # A deadline or a jitter bound.
+DEFAULT_DEADLINE_MS = 150.0
+DEFAULT_JITTER_MS = 30.0
 
 # `make(Emission, fields)` builds a named tuple without its constructor, which is Python code.
 make = tuple.__new__
@@ -35,8 +37,8 @@ class Flow(Struct, frozen=True, forbid_unknown_fields=True):
     destination: str
     port: Port
     traffic_class: TrafficClass = "bulk"
-    deadline_ms: BoundMs = 150.0
-    jitter_ms: BoundMs = 30.0
+    deadline_ms: BoundMs = DEFAULT_DEADLINE_MS
+    jitter_ms: BoundMs = DEFAULT_JITTER_MS
     priority: Priority = 1  # Higher wins when real-time flows compete.
     stream: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0  # Tells apart flows to one port.
 

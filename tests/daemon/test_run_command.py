@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 
@@ -14,22 +13,15 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from cidpd.client import Client, Drop, Flow
+from tests.waiting import PATIENCE_S, wait_for
 
 CIDPD = [sys.executable, "-c", "from cidpd.cli.main import main; main()"]
-PATIENCE_S = 60
 
 
 def cidpd(*arguments, **options):
     return subprocess.run(
         [*CIDPD, *arguments], capture_output=True, text=True, timeout=PATIENCE_S, **options
     )
-
-
-def wait_for(condition):
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.02)
 
 
 class Daemon:
