@@ -40,7 +40,7 @@ _NO_PRIVILEGE = (
 _NO_DEVICE = "load it with `modprobe tun` (in Docker: --device /dev/net/tun)"
 _REMEDIES = {
     errno.EPERM: _NO_PRIVILEGE,
-    errno.EACCES: _NO_PRIVILEGE,
+    errno.EACCES: f"give {DEVICE} its usual mode, 0666, and {_NO_PRIVILEGE}",
     errno.ENOENT: f"{DEVICE} is missing; {_NO_DEVICE}",
     errno.ENODEV: f"the kernel has no TUN driver; {_NO_DEVICE}",
     errno.EBUSY: "an interface has that name already; choose another with tun.name",

@@ -1,5 +1,6 @@
 """The tunnel, with a pair of queues in place of the interface."""
 
+import errno
 import os
 import struct
 from collections import deque
@@ -11,10 +12,11 @@ from hypothesis import strategies as st
 
 from cidpd.carriage import TUN_PORT, Rule, Tun
 from cidpd.crypto.identity import issue_certificate
-from cidpd.daemon import tun
+from cidpd.daemon import tun, tundevice
 from cidpd.daemon.classify import REFRESH_US
 from cidpd.daemon.ip import read_header, unreachable
 from cidpd.daemon.tallies import Tallies
+from cidpd.errors import UserError
 from cidpd.protocol.counters import Drop
 from cidpd.protocol.values import Delivery
 
@@ -236,3 +238,14 @@ def test_any_bytes_are_read_or_refused(protocol, body, size):
         if header := read_header(packet):
             error = unreachable(packet, header)
             assert error is None or error.endswith(packet)
+
+
+@pytest.mark.parametrize(("number", "blames_mode"), [(errno.EACCES, True), (errno.EPERM, False)])
+def test_a_closed_device_file_is_told_from_a_missing_privilege(monkeypatch, number, blames_mode):
+    def refuse(*_):
+        raise OSError(number, os.strerror(number))
+
+    with monkeypatch.context() as patch, pytest.raises(UserError, match="CAP_NET_ADMIN") as error:
+        patch.setattr(tundevice.os, "open", refuse)
+        tundevice.open_tun(Tun(), ALICE, "cidpd.toml").__enter__()
+    assert ("0666" in str(error.value)) == blames_mode
