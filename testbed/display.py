@@ -133,7 +133,8 @@ def network_facts(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "On time", f"{percent(summary['on_time'])} of the real-time packets sent"
     if summary.get("on_time_when_connected") is not None:
         on_time, connected = summary["on_time_when_connected"], summary["sent_while_connected"]
-        yield "With a path", f"{percent(on_time)} on time, of the {percent(connected)} that had one"
+        among = f"of the {percent(connected)} that had one of strong links only"
+        yield "With a path", f"{percent(on_time)} on time, {among}"
     if flows := summary["flows"]:
         yield "Delivered", f"{summary['delivered']} of {summary['sent']} packets"
         faults = ("outside_bound", "past_deadline", "out_of_order", "duplicates", "altered")
