@@ -45,6 +45,7 @@ services:
     volumes:
       - ./docker/plan.json:/plan.json:ro
       - authority:/authority
+      - interpreter:/interpreter
       - home-n0:/nodes/n0
       - home-n1:/nodes/n1
       - home-n2:/nodes/n2
@@ -162,82 +163,82 @@ services:
     <<: *node
     labels: {cidp.node: "n0"}
     networks: {mesh: {ipv4_address: 10.194.64.3}}
-    volumes: ["home-n0:/var/lib/cidp"]
+    volumes: ["home-n0:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n1":
     <<: *node
     labels: {cidp.node: "n1"}
     networks: {mesh: {ipv4_address: 10.194.64.4}}
-    volumes: ["home-n1:/var/lib/cidp"]
+    volumes: ["home-n1:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n2":
     <<: *node
     labels: {cidp.node: "n2"}
     networks: {mesh: {ipv4_address: 10.194.64.5}}
-    volumes: ["home-n2:/var/lib/cidp"]
+    volumes: ["home-n2:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n3":
     <<: *node
     labels: {cidp.node: "n3"}
     networks: {mesh: {ipv4_address: 10.194.64.6}}
-    volumes: ["home-n3:/var/lib/cidp"]
+    volumes: ["home-n3:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n4":
     <<: *node
     labels: {cidp.node: "n4"}
     networks: {mesh: {ipv4_address: 10.194.64.7}}
-    volumes: ["home-n4:/var/lib/cidp"]
+    volumes: ["home-n4:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n5":
     <<: *node
     labels: {cidp.node: "n5"}
     networks: {mesh: {ipv4_address: 10.194.64.8}}
-    volumes: ["home-n5:/var/lib/cidp"]
+    volumes: ["home-n5:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n6":
     <<: *node
     labels: {cidp.node: "n6"}
     networks: {mesh: {ipv4_address: 10.194.64.9}}
-    volumes: ["home-n6:/var/lib/cidp"]
+    volumes: ["home-n6:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n7":
     <<: *node
     labels: {cidp.node: "n7"}
     networks: {mesh: {ipv4_address: 10.194.64.10}}
-    volumes: ["home-n7:/var/lib/cidp"]
+    volumes: ["home-n7:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n8":
     <<: *node
     labels: {cidp.node: "n8"}
     networks: {mesh: {ipv4_address: 10.194.64.11}}
-    volumes: ["home-n8:/var/lib/cidp"]
+    volumes: ["home-n8:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n9":
     <<: *node
     labels: {cidp.node: "n9"}
     networks: {mesh: {ipv4_address: 10.194.64.12}}
-    volumes: ["home-n9:/var/lib/cidp"]
+    volumes: ["home-n9:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n10":
     <<: *node
     labels: {cidp.node: "n10"}
     networks: {mesh: {ipv4_address: 10.194.64.13}}
-    volumes: ["home-n10:/var/lib/cidp"]
+    volumes: ["home-n10:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n11":
     <<: *node
     labels: {cidp.node: "n11"}
     networks: {mesh: {ipv4_address: 10.194.64.14}}
-    volumes: ["home-n11:/var/lib/cidp"]
+    volumes: ["home-n11:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n12":
     <<: *node
     labels: {cidp.node: "n12"}
     networks: {mesh: {ipv4_address: 10.194.64.15}}
-    volumes: ["home-n12:/var/lib/cidp"]
+    volumes: ["home-n12:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n13":
     <<: *node
     labels: {cidp.node: "n13"}
     networks: {mesh: {ipv4_address: 10.194.64.16}}
-    volumes: ["home-n13:/var/lib/cidp"]
+    volumes: ["home-n13:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n14":
     <<: *node
     labels: {cidp.node: "n14"}
     networks: {mesh: {ipv4_address: 10.194.64.17}}
-    volumes: ["home-n14:/var/lib/cidp"]
+    volumes: ["home-n14:/var/lib/cidp", "interpreter:/interpreter:ro"]
   "n15":
     <<: *node
     labels: {cidp.node: "n15"}
     networks: {mesh: {ipv4_address: 10.194.64.18}}
-    volumes: ["home-n15:/var/lib/cidp"]
+    volumes: ["home-n15:/var/lib/cidp", "interpreter:/interpreter:ro"]
 
 networks:
   mesh:
@@ -250,6 +251,7 @@ networks:
 
 volumes:
   authority:
+  interpreter:
   prometheus:
   grafana:
   home-n0:

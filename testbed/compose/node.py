@@ -13,7 +13,7 @@ import msgspec
 
 from cidpd.errors import UserError
 from testbed import netem
-from testbed.compose import home
+from testbed.compose import home, interpreter
 
 DAEMON = [sys.executable, "-P", "-m", "cidpd", "run", "--config", str(home.HOME / home.CONFIG)]
 
@@ -30,11 +30,13 @@ def main() -> None:
         netem.shape("eth0", role.netem)
     home.give_up_root()
     print(role.shaping, flush=True)
+    program, environment = interpreter.launch(interpreter.FOLDER)
+    os.environ.update(environment)
     if not (role.sends or role.receives or role.toggles_s):
-        os.execv(DAEMON[0], DAEMON)
+        os.execv(program, DAEMON)
     from testbed.compose.supervisor import Supervisor
 
-    sys.exit(Supervisor(role, home.HOME, DAEMON).run())
+    sys.exit(Supervisor(role, home.HOME, DAEMON, program).run())
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from cidpd.pki import authority, files
 from cidpd.pki.register import Register
 from cidpd.pki.storage import NewFile, replace_file
 from testbed import netem
-from testbed.compose import home
+from testbed.compose import home, interpreter
 from testbed.compose.plan import Member, Plan
 from testbed.live.site import shaped_phy
 from testbed.scenario import LinkModel
@@ -153,6 +153,10 @@ def main(service: str) -> None:
         folder, obstacle = Path("/authority"), netem_obstacle(plan)
         for volume in (folder, *homes.values()):
             os.chown(volume, home.USER_ID, home.USER_ID)
+        # A compose.yaml need not have that volume.
+        if interpreter.FOLDER.is_dir():
+            if not interpreter.pages_are_shared(Path("/proc/mounts").read_text()):
+                interpreter.publish(interpreter.FOLDER)
         home.give_up_root()
         print(f"made keys for {make_keys(folder, homes)} of {len(homes)} nodes")
         assign_roles(plan, homes, obstacle)

@@ -16,6 +16,7 @@ from pathlib import Path
 import msgspec
 
 from cidpd.errors import UserError
+from testbed.compose import interpreter
 from testbed.compose.home import DAEMON_PORT, DEMO_PORT, HOME
 from testbed.compose.plan import PROMETHEUS_HOST, Member, Plan
 from testbed.results import prepare_out
@@ -111,7 +112,7 @@ def _service(member: Member) -> str:
         "    <<: *node\n"
         f"    labels: {{cidp.node: {label}}}\n"
         f"    networks: {{mesh: {{ipv4_address: {member.address}}}}}\n"
-        f'    volumes: ["home-{member.service}:{HOME}"]'
+        f'    volumes: ["home-{member.service}:{HOME}", "interpreter:{interpreter.FOLDER}:ro"]'
     )
 
 

@@ -27,9 +27,13 @@ _NEVER = (2**62, 0)
 
 
 class Supervisor:
-    def __init__(self, role: Role, home: Path, command: Sequence[str]) -> None:
+    def __init__(
+        self, role: Role, home: Path, command: Sequence[str], program: str | None = None
+    ) -> None:
+        """`program` is executed in place of the command's first word."""
         self._home = home
         self._command = command
+        self._program = program
         self._demo = Demo(role)
         self._toggles_us = [to_us(at_s) for at_s in role.toggles_s]
         arriving_pps = sum(spec.rate_pps for spec in role.receives.values())
@@ -101,7 +105,7 @@ class Supervisor:
             if toggled < len(self._toggles_us):
                 again_us = min(again_us, self._zero_us + self._toggles_us[toggled])
         if self._daemon is None and self._toggled % 2 == 0:
-            self._daemon = subprocess.Popen(self._command)
+            self._daemon = subprocess.Popen(self._command, executable=self._program)
         return again_us
 
     def _kill(self) -> None:

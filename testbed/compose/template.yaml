@@ -45,6 +45,7 @@ services:
     volumes:
       - @kit/docker/plan.json:/plan.json:ro
       - authority:/authority
+      - interpreter:/interpreter
 @homes
 
   # Waits for every daemon, then sets time 0 of the flows and events.
@@ -126,6 +127,7 @@ networks:
 
 volumes:
   authority:
+  interpreter:
   prometheus:
   grafana:
 @volumes

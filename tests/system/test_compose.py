@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from cidpd.errors import UserError
+from testbed.compose.interpreter import pages_are_shared
 from testbed.compose.trial import docker, on_time_percent, open_trial, wait_for
 from testbed.scenario import load_scenario
 
@@ -79,6 +80,8 @@ def test_a_network_in_containers(images, tmp_path):
         for service in ("a", "leaf"):
             status = inside(service, "cat /proc/1/status")
             assert re.search(r"Uid:(\s+4747){4}", status) and re.search(r"CapPrm:\s+0+\n", status)
+        shared = pages_are_shared(inside("leaf", "cat /proc/mounts"))
+        assert ("/interpreter/" in inside("leaf", "readlink /proc/1/exe")) != shared
         assert "default" not in inside("a", "ip route")
         (front,) = json.loads(docker("network", "inspect", f"{trial.plan.name}_front"))
         assert front["Options"]["com.docker.network.bridge.enable_ip_masquerade"] == "false"

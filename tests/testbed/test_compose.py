@@ -52,7 +52,7 @@ def test_the_root_project_is_confined_and_builds_once():
     nodes = {name: one for name, one in services.items() if "labels" in one}
     assert len(nodes) == 16
     for name, node in nodes.items():
-        assert node["volumes"] == [f"home-{name}:{home.HOME}"]
+        assert node["volumes"] == [f"home-{name}:{home.HOME}", "interpreter:/interpreter:ro"]
         assert list(node["networks"]) == ["mesh"]
     assert project["networks"]["mesh"]["internal"] is True
     assert [name for name, one in services.items() if "build" in one] == ["keys"]
