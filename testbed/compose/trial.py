@@ -6,9 +6,10 @@ The project gets a fresh name, subnet and port, so it never touches one that a u
 import json
 import os
 import secrets
+import signal
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -51,6 +52,8 @@ class Trial:
         self.out = out
         self.url = ""
         self._label = f"label=com.docker.compose.project={self.plan.name}"
+        self._sources = sorted({self.services[flow.source] for flow in self.plan.flows})
+        self._source_pids: dict[str, int] = {}  # By container id.
         write_project(self.plan, out)
 
     def compose(self, *words: str, stdin: str = "") -> str:
@@ -62,6 +65,10 @@ class Trial:
     def up(self) -> None:
         self.compose("up", "--detach", "prometheus")
         self.url = f"http://{self.compose('port', 'prometheus', '9090').strip()}"
+        if self._sources:
+            ids = self.compose("ps", "--all", "--quiet", *self._sources).split()
+            pids = docker("inspect", "--format={{.State.Pid}}", *ids).split()
+            self._source_pids = dict(zip(ids, map(int, pids), strict=True))
 
     def down(self) -> None:
         self.compose("down", "--volumes")
@@ -113,8 +120,7 @@ class Trial:
 
     def settled_totals(self) -> Totals:
         """Pauses the flows for one scrape, so that no packet is counted at one end only."""
-        sources = {self.services[flow.source] for flow in self.plan.flows}
-        self.compose("kill", "--signal", "SIGUSR1", *sources)
+        self._signal_sources(signal.SIGUSR1)
         time.sleep(DRAIN_S + max(flow.deadline_ms for flow in self.plan.flows) / 1000)
         since_s = time.time()
         oldest = 'min(timestamp(up{job="demo"}) * up{job="demo"})'
@@ -124,8 +130,25 @@ class Trial:
             kind: self.query(f"cidp_demo_{kind}_packets_total", by="flow")
             for kind in ("offered", "delivered", "on_time")
         }
-        self.compose("kill", "--signal", "SIGUSR2", *sources)
+        self._signal_sources(signal.SIGUSR2)
         return totals
+
+    def _signal_sources(self, number: signal.Signals) -> None:
+        """Directly if it can: Docker's way takes a core for a second, which makes packets late."""
+        if not signal_containers(self._source_pids, number):
+            self.compose("kill", "--signal", number.name, *self._sources)
+
+
+def signal_containers(pids: Mapping[str, int], number: signal.Signals) -> bool:
+    """False unless each process is still its container's, on this host, and ours to signal."""
+    try:
+        if not all(name in Path(f"/proc/{pid}/cgroup").read_text() for name, pid in pids.items()):
+            return False
+        for pid in pids.values():
+            os.kill(pid, number)
+    except OSError:
+        return False
+    return bool(pids)
 
 
 def on_time_percent(before: Totals, after: Totals) -> dict[str | None, float]:

@@ -1,8 +1,10 @@
 """The Compose project as files, and its services without Docker."""
 
 import json
+import signal
 import socket
 import stat
+import subprocess
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -18,8 +20,9 @@ from testbed.compose import home, prepare
 from testbed.compose.demo import Demo
 from testbed.compose.plan import Plan, docker_name, make_plan
 from testbed.compose.project import KIT, generated_files, write_project
-from testbed.compose.trial import on_time_percent
+from testbed.compose.trial import on_time_percent, signal_containers
 from testbed.scenario import LinkModel, load_scenario
+from tests.waiting import PATIENCE_S
 
 ROOT = Path(__file__).parents[2]
 NAMES = ["no", "null", "keys", "A", "a", "12", "${HOME} $$", 'x": [y, #', "../é 🛰", "@nodes"]
@@ -172,3 +175,13 @@ def test_only_packets_within_deadline_and_bound_are_on_time(ring):
     before = {"offered": {"voice": 2}, "on_time": {"voice": 2}}
     after = {"offered": {"voice": 6, "file": 9}, "on_time": {"voice": 3}}
     assert on_time_percent(before, after) == {"voice": 25, None: 25}
+
+
+def test_a_process_is_signalled_only_as_its_own_containers():
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as process:
+        group = Path(f"/proc/{process.pid}/cgroup").read_text()
+        # Another host's pid, a container that has stopped, and none at all.
+        for pids in ({"f" * 64: process.pid}, {group: process.pid, "stopped": 0}, {}):
+            assert not signal_containers(pids, signal.SIGUSR1)
+        assert signal_containers({group: process.pid}, signal.SIGUSR2)
+        assert process.wait(PATIENCE_S) == -signal.SIGUSR2
