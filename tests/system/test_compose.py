@@ -58,7 +58,7 @@ def test_a_network_in_containers(images, tmp_path):
     with open_trial(load_scenario(tmp_path / "small.toml"), tmp_path / "project") as trial:
 
         def inside(service, script):
-            return trial.compose("exec", "-T", "--user", "4747", service, "sh", "-c", script)
+            return trial.compose("exec", "-T", "--user", "4747:4747", service, "sh", "-c", script)
 
         trial.up()
         assert wait_for(lambda: trial.targets_up() == 5)
