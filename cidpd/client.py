@@ -39,7 +39,7 @@ __all__ = [
 # What may arrive while a request waits for its reply. Beyond this, the oldest is dropped.
 MAX_SET_ASIDE = 4096
 _NOTICE_FRAMING_BYTES = 5
-_MAX_NAME_BYTES = 255  # More than a member's name takes, and little enough for a request to hold.
+MAX_DESTINATION_BYTES = 255  # More than any member's name, and still fits a request.
 _MAX_POLL_MS = 2**31 - 1
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 _GONE = "the daemon has gone; see its log, and start it again with `cidpd run`"
@@ -300,7 +300,7 @@ def _check_flow(flow: Flow) -> None:
         msgspec.convert(msgspec.structs.asdict(flow), Flow)
     except msgspec.ValidationError as error:
         raise ValueError(f"invalid flow: {error}") from None
-    if len(flow.destination.encode()) > _MAX_NAME_BYTES:
+    if len(flow.destination.encode()) > MAX_DESTINATION_BYTES:
         raise ValueError("invalid flow: no member can have so long a name")
     if cause := appwire.check_port(flow.port, sending=True):
         raise ValueError(cause)

@@ -58,6 +58,7 @@ def ping(
 ) -> None:
     """Measure loss and round trips to a member's daemon."""
     from cidpd.appwire import MAX_ECHO_BYTES
+    from cidpd.client import MAX_DESTINATION_BYTES
 
     try:
         check_seconds("--interval", interval_s, 0.01)
@@ -67,7 +68,7 @@ def ping(
             raise UserError(f"-c names the config; for {config} requests, give -n {config}")
         if not NUMBER_BYTES <= size_bytes <= MAX_ECHO_BYTES:
             raise UserError(f"--size takes bytes from {NUMBER_BYTES} to {MAX_ECHO_BYTES}")
-        if not name.isprintable() or len(name) > 255:
+        if not name.isprintable() or len(name.encode()) > MAX_DESTINATION_BYTES:
             raise UserError(f"no member can be named {name!r:.80}; see `cidpd routes`")
         client, loaded = connect_with_config(config, socket)
         with client:

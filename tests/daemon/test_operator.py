@@ -331,3 +331,9 @@ def test_the_log_tells_once_of_lasting_overload_and_never_of_a_stall(caplog, pat
         node.counters.ticks_skipped += skipped
         journal.look()
     assert caplog.text.count("keeps skipping ticks") == lines
+
+
+@pytest.mark.parametrize("name", ["b" * 256, "\u6771" * 100])
+async def test_ping_refuses_a_name_that_is_too_long_in_bytes(daemon, name):
+    done = await daemon.cidpd("ping", name)
+    assert done.exit_code == 2 and "no member can be named" in done.stderr
